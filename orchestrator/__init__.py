@@ -1,0 +1,24 @@
+"""Learn a feeder's unmetered loads by probing it with smart inverters.
+
+The names in `__all__` are the public API. They load on first use, so that an agent on a small
+gateway never pays for the numerical stack.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "GridprobeError": "orchestrator.errors",
+    "InputError": "orchestrator.errors",
+    "check": "orchestrator.probing.check",
+    "estimate": "orchestrator.probing.estimation.estimator",
+    "load_campaign": "orchestrator.campaign.loader",
+    "read_readings": "orchestrator.campaign.readings_table",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

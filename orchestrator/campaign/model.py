@@ -1,0 +1,45 @@
+"""A campaign: one feeder, its devices, and how to probe it."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, InstanceOf, PositiveFloat, PositiveInt
+
+from orchestrator.campaign.devices import Identifier, Inverter, Meter
+from orchestrator.campaign.limits import Limits
+from orchestrator.campaign.operation import Operation
+from orchestrator.campaign.uncertainty import Learning, Uncertainty
+from orchestrator.grid.feeder import Feeder
+
+
+class CampaignFile(Operation):
+    """The keys of a campaign's YAML file."""
+
+    name: Identifier
+    feeder: Path
+    """OpenDSS, MATPOWER .m, pandapower .json or a line table; relative to the campaign file."""
+    base_kv: PositiveFloat | None = None
+    """Line-to-line voltage; only for a line table."""
+    data: Literal["phasor", "magnitude"] = "phasor"
+    slots: PositiveInt | Literal["auto"] = "auto"
+    slot_s: PositiveFloat = 1.0
+    strict: bool = False
+    """Skip a cycle whose loads the readings alone cannot identify."""
+    meters: tuple[Meter, ...] = ()
+    inverters: tuple[Inverter, ...] = ()
+    uncertainty: Uncertainty = Uncertainty()
+    limits: Limits = Limits()
+    learning: Learning = Learning()
+
+    @property
+    def devices(self) -> tuple[Meter, ...]:
+        return self.inverters + self.meters
+
+    def reads_angle(self, device: Meter) -> bool:
+        return self.data == "phasor" if device.has_angle is None else device.has_angle
+
+
+class Campaign(CampaignFile):
+    """A checked campaign with its feeder read. Bus names are spelled as in `grid`."""
+
+    grid: InstanceOf[Feeder] = Field(exclude=True, repr=False)

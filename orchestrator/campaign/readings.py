@@ -1,0 +1,16 @@
+"""What one device measured on one phase in one slot."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """Power is the net injection at the bus. None marks a value that was not measured."""
+
+    slot: int
+    bus: str
+    phase: str
+    u_pu: float | None
+    theta_deg: float | None
+    p_kw: float | None
+    q_kvar: float | None

@@ -1,0 +1,40 @@
+"""How far the sensors and the feeder file are trusted."""
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+from orchestrator.campaign.base import Section
+
+
+class Uncertainty(Section):
+    """One standard deviation each. A zero switches a term off."""
+
+    u_noise_pu: NonNegativeFloat = 2e-4
+    """Noise on each voltage magnitude reading."""
+    theta_noise_deg: NonNegativeFloat = 0.01
+    """Noise on each voltage angle reading."""
+    power_noise_kw: NonNegativeFloat = 0.2
+    """Noise on each reading of p, and of q."""
+    u_bias_pu: NonNegativeFloat = 1e-3
+    """Constant voltage error of each device and phase."""
+    load_prior: NonNegativeFloat | None = 0.3
+    """Spread of p and q around the feeder file's load, as a share of its kVA; null: no prior."""
+    load_drift: NonNegativeFloat = 0.003
+    """Change of each load from slot to slot, as a share of its kVA."""
+    source_error_pu: NonNegativeFloat = 0.02
+    """Source voltage against the feeder file's, constant over a cycle."""
+    source_drift_pu: NonNegativeFloat = 2e-4
+    """Change of the source voltage from slot to slot."""
+    line_error: float = Field(default=0.1, ge=0, le=0.5)
+    """Relative error of each line's resistance, and of its reactance."""
+    load_exponent: float = Field(default=1.0, ge=-2, le=6)
+    """The mean of k in p = p0 * u**k, and likewise for q."""
+    load_exponent_sigma: NonNegativeFloat = 0.5
+    """Spread of k from load to load."""
+
+
+class Learning(Section):
+    """What one cycle hands to the next: line impedances, sensor biases and load exponents."""
+
+    enabled: bool = True
+    half_life_h: PositiveFloat = 720.0
+    """The time after which what was learned has faded halfway back to the feeder file."""

@@ -1,0 +1,1 @@
+"""Identifiability, probe design and estimation. Nothing here does I/O."""

@@ -1,0 +1,1 @@
+"""Loads and their error bars from a cycle's readings."""

@@ -1,0 +1,1 @@
+"""Simulated feeders and devices, for demos and hardware-in-the-loop tests."""
