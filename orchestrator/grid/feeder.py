@@ -147,6 +147,11 @@ class Feeder:
         return {bus: dict(sorted(phases.items())) for bus, phases in by_bus.items()}
 
     @cached_property
+    def neutral_nodes(self) -> dict[str, int]:
+        """The neutral of each bus that models one apart from ground."""
+        return {node.bus: i for i, node in enumerate(self.nodes) if node.phase not in PHASES}
+
+    @cached_property
     def source_buses(self) -> frozenset[str]:
         return frozenset(self.nodes[index].bus for index in self.source.nodes)
 

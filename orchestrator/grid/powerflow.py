@@ -1,0 +1,109 @@
+"""The steady state of a feeder, for many slots or scenarios at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from orchestrator.errors import PowerFlowError
+from orchestrator.grid.feeder import ComplexArray, Feeder, RealArray
+from orchestrator.grid.network import Layout, Network
+from orchestrator.grid.ports import Port, load_port
+
+TOLERANCE_PU = 1e-11
+ROUND_OFF_PU = 1e-8  # switches of a few micro-ohms can keep the iteration from getting closer
+MAX_ITERATIONS = 200
+
+
+class Connections:
+    """The ports of a feeder through which power may flow."""
+
+    def __init__(self, layout: Layout, ports: Sequence[Port]) -> None:
+        self.layout = layout
+        self.ports = ports
+        self.gather = layout.port_matrix(ports)
+        self.scatter = self.gather.T.tocsr()
+        # 1 pu across two phases is √3 times the node base, or twice it on a split-phase service.
+        across = np.abs(self.gather @ layout.as_filed.no_load_state)
+        to_ground = np.abs(layout.as_filed.no_load_state[[min(port.weights) for port in ports]])
+        between = np.array([port.between_phases for port in ports], dtype=bool)
+        spans = np.where(across > 1.95 * to_ground, 2.0, np.sqrt(3))
+        self.nominal_pu: RealArray = np.where(between, spans, 1.0)
+
+
+@dataclass(frozen=True)
+class Injections:
+    """Power into each port at 1 pu, with a column per slot: `p * u**kp + 1j * q * u**kq`."""
+
+    power_kva: ComplexArray
+    exponents: tuple[RealArray, RealArray] | None = None  # kp and kq, by port
+    source_scale: float | RealArray = 1.0  # one for all slots, or one for each
+
+    def at(self, u_pu: RealArray) -> ComplexArray:
+        if self.exponents is None:
+            return self.power_kva
+        kp, kq = self.exponents
+        power = self.power_kva
+        return power.real * u_pu ** kp[:, None] + 1j * power.imag * u_pu ** kq[:, None]
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A solved feeder. Arrays have a column per slot."""
+
+    network: Network
+    connections: Connections
+    injections: Injections
+    state: ComplexArray  # node voltages, then source currents
+    port_voltages: ComplexArray
+
+    @property
+    def port_u_pu(self) -> RealArray:
+        return np.abs(self.port_voltages) / self.connections.nominal_pu[:, None]
+
+    @property
+    def port_power_kva(self) -> ComplexArray:
+        return self.injections.at(self.port_u_pu)
+
+
+def solve(
+    network: Network,
+    connections: Connections,
+    injections: Injections,
+    *,
+    start: ComplexArray | None = None,
+    tolerance_pu: float = TOLERANCE_PU,
+) -> Flow:
+    """Iterate on the port currents, with one factorisation for every slot and iteration.
+
+    `start` is a guess of the port voltages.
+    """
+    slots = injections.power_kva.shape[1]
+    no_load = np.outer(network.no_load_state, np.ones(slots) * injections.source_scale)
+    voltages = connections.gather @ no_load if start is None else start
+    nominal = connections.nominal_pu[:, None]
+    power = injections.power_kva
+    previous = np.inf
+    with np.errstate(all="ignore"):
+        for _ in range(MAX_ITERATIONS):
+            if injections.exponents is not None:
+                power = injections.at(np.abs(voltages) / nominal)
+            state = no_load + network.factors.solve(connections.scatter @ np.conj(power / voltages))
+            before, voltages = voltages, connections.gather @ state
+            change = np.abs(voltages - before).max(initial=0.0)
+            if change < tolerance_pu or previous <= change < ROUND_OFF_PU:
+                return Flow(network, connections, injections, state, voltages)
+            if not change < 10:
+                break
+            previous = change
+    raise PowerFlowError(
+        "The power flow has no solution: the loads exceed what the feeder carries."
+    )
+
+
+def base_case(feeder: Feeder) -> Flow:
+    """The feeder with its file's loads, at constant power. Node voltages are `state[:nodes, 0]`."""
+    layout = Layout(feeder)
+    connections = Connections(layout, [load_port(feeder, load) for load in feeder.loads])
+    power = np.array([-complex(load.p_kw, load.q_kvar) for load in feeder.loads], dtype=complex)
+    return solve(layout.as_filed, connections, Injections(power[:, None]))

@@ -1,0 +1,145 @@
+"""How a solved feeder answers to small changes of power, source, taps, capacitors and lines.
+
+Complex vectors enter the real Jacobian with their real and imaginary parts interleaved.
+"""
+
+from itertools import accumulate, pairwise
+
+import numpy as np
+from scipy import sparse
+
+from orchestrator.grid.assembly import Pattern
+from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
+from orchestrator.grid.network import factorise
+from orchestrator.grid.powerflow import Connections, Flow
+
+
+class Causes:
+    """The quantities that may change, and the fixed patterns of their Jacobians.
+
+    In order: p and q into each port, the source's scale, each automatic tap's ratio, each automatic
+    capacitor's state and, if asked for, the scale of each line's r and x.
+    """
+
+    def __init__(self, connections: Connections, *, with_lines: bool = False) -> None:
+        layout, gather = connections.layout, connections.gather
+        self.with_lines = with_lines
+        ports, lines = len(connections.ports), len(layout.lines) * with_lines
+        counts = [ports, ports, 1, len(layout.regulators), len(layout.capacitors), lines, lines]
+        self.p, self.q, self.source, self.taps, self.capacitors, self.line_r, self.line_x = (
+            np.arange(*bounds) for bounds in pairwise(accumulate(counts, initial=0))
+        )
+        self.count = sum(counts)
+
+        lengths = np.diff(gather.indptr)
+        self.port_of_weight = np.repeat(np.arange(ports), lengths)
+        self.weights = gather.data.real
+        controls = [unit.nodes for unit in layout.regulators] + [c.nodes for c in layout.capacitors]
+        line_nodes = np.hstack([layout.from_nodes, layout.to_nodes])[:lines]
+        nodes = np.concatenate(
+            [*[gather.indices] * 2, layout.source_rows, *controls, *[line_nodes.ravel()] * 2]
+        )
+        sizes = np.concatenate(
+            [
+                *[lengths] * 2,
+                [len(layout.source_rows), *map(len, controls)],
+                np.full(2 * lines, line_nodes.shape[1]),
+            ]
+        )
+        self._live = nodes >= 0
+        self._indices = _interleaved(np.maximum(nodes, 0)).ravel().astype(np.int32)
+        self._indptr = 2 * np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
+        self._shape = (self.count, 2 * layout.size)
+
+        # A port couples every pair of its nodes.
+        owner = sparse.csr_array(
+            (np.ones(gather.nnz), np.arange(gather.nnz), gather.indptr), shape=(ports, gather.nnz)
+        )
+        first, second = (owner.T @ owner).nonzero()
+        self.port_of_pair = self.port_of_weight[first]
+        self.pair_weights = self.weights[first] * self.weights[second]
+        rows = _interleaved(np.concatenate([layout.rows, gather.indices[first]]))
+        columns = _interleaved(np.concatenate([layout.columns, gather.indices[second]]))
+        self.transposed_jacobian = Pattern(
+            columns[:, [0, 1, 0, 1]].T.ravel(), rows[:, [0, 0, 1, 1]].T.ravel(), 2 * layout.size
+        )
+
+    def currents(self, values: ComplexArray) -> sparse.csr_array:
+        """The current that a unit of each cause pushes into each node, a row per cause."""
+        data = (values * self._live).view(np.float64)
+        return sparse.csr_array((data, self._indices, self._indptr), shape=self._shape)
+
+
+class Sensitivity:
+    """The linearised feeder in one slot of a flow."""
+
+    def __init__(self, causes: Causes, flow: Flow, slot: int = 0) -> None:
+        self._flow = flow
+        self._state = np.append(flow.state[:, slot], 0)  # so that index -1 is ground
+        voltages = flow.port_voltages[:, slot]
+        self._factors = factorise(causes.transposed_jacobian.fill(self._jacobian(causes, slot)))
+        per_kw = causes.weights / voltages.conj()[causes.port_of_weight]
+        currents = [per_kw, -1j * per_kw, flow.network.layout.feeder.source.voltage_pu]
+        currents += self._control_currents()
+        if causes.with_lines:
+            currents += self._line_currents()
+        self._currents = causes.currents(np.concatenate(currents))
+
+    def gradients(self, outputs: ComplexArray) -> RealArray:
+        """The gradient by cause (rows) of each `Re(output.conj() @ state)`, a row of `outputs`."""
+        adjoints = self._factors.solve(outputs.view(np.float64).T)
+        gradients: RealArray = self._currents @ adjoints
+        return gradients
+
+    def response(self, changes: RealArray) -> ComplexArray:
+        """The change of state for each column of changes to the causes."""
+        solved = self._factors.solve(self._currents.T @ changes, trans="T")
+        return np.ascontiguousarray(solved.T).view(np.complex128).T
+
+    def _jacobian(self, causes: Causes, slot: int) -> RealArray:
+        """A port's current changes by `direct * dv + conjugate * conj(dv)`."""
+        flow = self._flow
+        voltages, power = flow.port_voltages[:, slot], flow.port_power_kva[:, slot]
+        kp, kq = flow.injections.exponents or (0.0, 0.0)
+        half_slope = (kp * power.real + 1j * kq * power.imag) / 2
+        direct = half_slope.conj() / np.abs(voltages) ** 2
+        conjugate = ((half_slope - power) / voltages**2).conj()
+        plus, minus = (
+            np.concatenate([flow.network.values, -causes.pair_weights * part[causes.port_of_pair]])
+            for part in (direct + conjugate, direct - conjugate)
+        )
+        return np.concatenate([plus.real, -minus.imag, plus.imag, minus.real])
+
+    def _control_currents(self) -> list[ComplexArray]:
+        network = self._flow.network
+        currents = []
+        for unit, admittance, ratio in zip(
+            network.layout.regulators,
+            network.regulator_admittances,
+            network.tap_ratios,
+            strict=True,
+        ):
+            tapped = np.isin(np.arange(len(unit.nodes)), unit.tap.conductors if unit.tap else ())
+            voltages = self._state[list(unit.nodes)]
+            currents.append(
+                (tapped * (admittance @ voltages) + admittance @ (tapped * voltages)) / ratio
+            )
+        return currents + [
+            -shunt.admittance @ self._state[list(shunt.nodes)]
+            for shunt in network.layout.capacitors
+        ]
+
+    def _line_currents(self) -> list[ComplexArray]:
+        layout, series = self._flow.network.layout, self._flow.network.series
+        drops = self._state[layout.from_nodes] - self._state[layout.to_nodes]
+        flowing = series @ drops[:, :, None]
+        held_back = (
+            (series @ (part @ flowing))[:, :, 0]
+            for part in (layout.impedances.real, 1j * layout.impedances.imag)
+        )
+        return [np.hstack([current, -current]).ravel() for current in held_back]
+
+
+def _interleaved(nodes: IndexArray) -> IndexArray:
+    """The real and the imaginary row of each node. Ground stays negative."""
+    return 2 * nodes[:, None] + np.arange(2)
