@@ -1,0 +1,51 @@
+"""A cycle's setpoints, and what they can do to the feeder."""
+
+from orchestrator.probing.estimation.results import Result
+
+
+class Setpoint(Result):
+    """An inverter's own output: absolute, generation positive, in total over its phases."""
+
+    p_kw: float
+    q_kvar: float
+
+
+class Schedule(Result):
+    """What one inverter does: a setpoint for each slot, then back to nominal."""
+
+    id: str
+    bus: str
+    nominal: Setpoint
+    setpoints: tuple[Setpoint, ...]
+    curtailed_kwh: float
+
+
+class SlotVoltages(Result):
+    """The feeder's extreme voltages in one slot, where slot 0 is the feeder with no probe."""
+
+    slot: int
+    u_min_pu: float
+    """At the expected loads with every agent acting; likewise `u_max_pu`."""
+    u_max_pu: float
+    drop_pu: float
+    """The most that the probe can move any bus, over the anticipated range and every subset of
+    agents; likewise `rise_pu`."""
+    rise_pu: float
+    step_pu: float
+    """The largest jump, likewise, as the slot begins or ends."""
+
+
+class Plan(Result):
+    slots: int
+    slot_s: float
+    """The campaign's, or longer where a device needs it."""
+    schedules: tuple[Schedule, ...]
+    """One for each inverter that moves. Every other device present only measures."""
+    left_as_meters: dict[str, str] = {}
+    """Why an inverter that is present has no schedule, by id."""
+    curtailed_kwh: float = 0.0
+    voltages: tuple[SlotVoltages, ...] = ()
+    limited_by: str | None = None
+    """The feeder's limit that holds the probes back; None if only the inverters do."""
+    notes: tuple[str, ...] = ()
+    """What the operator should know about this plan."""

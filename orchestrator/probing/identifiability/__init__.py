@@ -1,0 +1,1 @@
+"""Whether readings determine the loads: by the paper's certificate, and by numerical rank."""
