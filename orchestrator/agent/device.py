@@ -1,0 +1,51 @@
+"""A driver made dependable: one call at a time, each with a time limit and one kind of failure."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from orchestrator.agent.driver import DeviceError, InverterDriver, MeterDriver
+from orchestrator.protocol.messages import Capability, PhaseValues, Setpoint
+from orchestrator.protocol.wire import clip
+
+
+class Device:
+    def __init__(self, driver: MeterDriver, timeout_s: float) -> None:
+        self._meter = driver
+        self._inverter = driver if isinstance(driver, InverterDriver) else None
+        self._timeout_s = timeout_s
+        self._turn = asyncio.Lock()
+        self.is_inverter = self._inverter is not None
+        # An earlier run may have died with a setpoint in force.
+        self.at_nominal = not self.is_inverter
+
+    async def measure(self) -> tuple[PhaseValues, ...]:
+        async with self._calling("read"):
+            return tuple(await self._meter.measure())
+
+    async def capability(self) -> Capability:
+        assert self._inverter
+        async with self._calling("read of its capability"):
+            return await self._inverter.capability()
+
+    async def apply(self, setpoint: Setpoint, *, slot: int, revert_after_s: float) -> None:
+        assert self._inverter
+        self.at_nominal = False  # first, because a write that fails may still have landed
+        async with self._calling("write"):
+            await self._inverter.apply(setpoint, slot=slot, revert_after_s=revert_after_s)
+
+    async def restore(self) -> None:
+        if self._inverter and not self.at_nominal:
+            async with self._calling("return to nominal"):
+                await self._inverter.restore()
+            self.at_nominal = True
+
+    @asynccontextmanager
+    async def _calling(self, action: str) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(self._timeout_s), self._turn:
+                yield
+        except TimeoutError:
+            raise DeviceError(f"the device's {action} timed out") from None
+        except Exception as error:
+            raise DeviceError(clip(f"the device's {action} failed: {clip(error)}")) from error

@@ -1,0 +1,177 @@
+"""One plan, carried out on the agent's monotonic clock with no help from the network."""
+
+import asyncio
+import math
+from collections.abc import Callable
+
+from orchestrator.agent.device import Device
+from orchestrator.agent.driver import DeviceError
+from orchestrator.agent.limits import AgentLimits
+from orchestrator.protocol.clock import SteadyClock
+from orchestrator.protocol.messages import Outcome, PhaseValues, Plan, Result, Sample, Step
+
+MAX_BLIND_READS = 3
+
+
+class _Stop(Exception):
+    def __init__(self, outcome: Outcome, reason: str) -> None:
+        self.outcome: Outcome = outcome
+        self.reason = reason
+
+
+class Probe:
+    def __init__(
+        self,
+        plan: Plan,
+        device: Device,
+        limits: AgentLimits,
+        on_progress: Callable[[Result], None],
+        on_trip: Callable[[str], None],
+    ) -> None:
+        self.plan = plan
+        self.clock = SteadyClock(plan.clock_zero_at)
+        self._device = device
+        self._limits = limits
+        self._on_progress = on_progress
+        self._on_trip = on_trip
+        self._steps: list[Step] = []
+        self._samples: list[Sample] = []
+        # What the service is told if the agent dies before it can say more.
+        self._outcome: Outcome = "interrupted"
+        self._reason: str | None = "the agent stopped during the probe"
+        self._remark: str | None = None
+        self._time_limit: asyncio.Timeout | None = None
+        self._blind_reads = 0
+        self._read_s = 0.0
+
+    @property
+    def stepped(self) -> bool:
+        return bool(self._steps)
+
+    def result(self) -> Result:
+        return Result(
+            cycle_id=self.plan.cycle_id,
+            outcome=self._outcome,
+            reason=self._reason,
+            steps=tuple(self._steps),
+            samples=tuple(self._samples),
+        )
+
+    def abort(self, reason: str) -> None:
+        if self._outcome == "interrupted":
+            self._outcome, self._reason = "aborted", reason
+            if self._time_limit and not self._time_limit.expired():
+                self._time_limit.reschedule(0)
+
+    async def run(self) -> None:
+        """However this ends, even by cancellation, its last act is the return to nominal."""
+        try:
+            async with self.clock.timeout_at(self.plan.end_at) as self._time_limit:
+                await self._confirm_nominal()
+                for slot in range(1, self.plan.slots + 1):
+                    if self._outcome == "interrupted":
+                        await self._run_slot(slot)
+                if self.stepped:
+                    await self._watch_until(self.plan.end_at)
+            self._end("done", self._remark)
+        except TimeoutError:
+            self._end("done", self._remark)
+        except DeviceError as error:
+            self._end("failed", str(error))
+        except _Stop as stop:
+            self._end(stop.outcome, stop.reason)
+        finally:
+            self._time_limit = None
+            await self._return_to_nominal()
+
+    def _end(self, outcome: Outcome, reason: str | None) -> None:
+        if self._outcome == "interrupted":
+            self._outcome, self._reason = outcome, reason
+
+    async def _confirm_nominal(self) -> None:
+        """The plan is safe as a deviation. From another output, as under a cloud, it is not."""
+        assumed = self.plan.nominal
+        if assumed is None or not self.plan.setpoints:
+            return
+        actual = (await self._device.capability()).nominal
+        shift_kva = math.hypot(actual.p_kw - assumed.p_kw, actual.q_kvar - assumed.q_kvar)
+        if shift_kva > self._limits.max_nominal_shift * self._limits.kva:
+            self.plan = self.plan.model_copy(update={"setpoints": ()})
+            self._remark = f"it only measured, as its output had moved by {shift_kva:.1f} kVA"
+
+    async def _run_slot(self, slot: int) -> None:
+        begins_at = self.plan.start_at + (slot - 1) * self.plan.slot_s
+        ends_at = begins_at + self.plan.slot_s
+        await self._watch_until(begins_at)
+        if self.clock.now() >= ends_at:
+            return  # a stall took the whole slot, and its setpoint no longer fits the others'
+        if self.plan.setpoints:
+            await self._step(slot, ends_at)
+        await self._watch_until(begins_at + self.plan.sample_after_s)
+        await self._sample(slot)
+
+    async def _step(self, slot: int, ends_at: float) -> None:
+        began_at = self.clock.now()
+        revert_at = min(ends_at + self.plan.slot_s, self.plan.end_at)
+        try:
+            await self._device.apply(
+                self.plan.setpoints[slot - 1], slot=slot, revert_after_s=revert_at - began_at
+            )
+        finally:
+            self._steps.append(Step(slot=slot, began_at=began_at, ended_at=self.clock.now()))
+
+    async def _sample(self, slot: int) -> None:
+        began_at = self.clock.now()
+        phases, problem = await self._read()
+        self._samples.append(
+            Sample(
+                slot=slot,
+                began_at=began_at,
+                ended_at=self.clock.now(),
+                phases=phases,
+                problem=problem,
+            )
+        )
+        self._on_progress(self.result())
+        self._guard(phases)
+
+    async def _watch_until(self, at: float) -> None:
+        """Wait, reading the voltage as often as that cannot delay what is due at `at`."""
+        every_s = self._limits.watch_every_s
+        while self.plan.setpoints and self.clock.now() + 1.25 * every_s + 2 * self._read_s < at:
+            await asyncio.sleep(every_s)
+            phases, _ = await self._read()
+            self._guard(phases)
+        await self.clock.sleep_until(at)
+
+    async def _read(self) -> tuple[tuple[PhaseValues, ...], str | None]:
+        began_at = self.clock.now()
+        try:
+            return await self._device.measure(), None
+        except DeviceError as error:
+            return (), str(error)
+        finally:
+            self._read_s = self.clock.now() - began_at
+
+    def _guard(self, phases: tuple[PhaseValues, ...]) -> None:
+        if not self.plan.setpoints:
+            return
+        if excursion := self._limits.excursion(phases):
+            self._on_trip(excursion)
+            raise _Stop("tripped", excursion)
+        blind = all(values.u_pu is None for values in phases)
+        self._blind_reads = self._blind_reads + 1 if blind else 0
+        if self._blind_reads >= MAX_BLIND_READS:
+            raise _Stop("failed", "the voltage cannot be read, so it is not safe to go on")
+
+    async def _return_to_nominal(self) -> None:
+        if not self.stepped:
+            return
+        began_at = self.clock.now()
+        try:
+            await self._device.restore()
+        except DeviceError as error:  # the agent goes on trying
+            if self._outcome != "tripped":
+                self._outcome, self._reason = "failed", str(error)
+        finally:
+            self._steps.append(Step(slot=None, began_at=began_at, ended_at=self.clock.now()))

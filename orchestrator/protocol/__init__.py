@@ -1,0 +1,1 @@
+"""How the service and its agents talk: topics, messages, and the MQTT link."""

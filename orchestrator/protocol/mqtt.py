@@ -1,0 +1,194 @@
+"""The link over a real broker. It reconnects for ever, and subscribes again each time."""
+
+import asyncio
+import logging
+import random
+import secrets
+import socket
+from collections import deque
+from collections.abc import Coroutine
+from contextlib import suppress
+from typing import Self
+
+import aiomqtt
+
+from orchestrator.logs import get_logger
+from orchestrator.protocol.broker import Broker
+from orchestrator.protocol.link import Delivery, Link
+
+KEEPALIVE_S = 15
+TIMEOUT_S = 10.0
+FIRST_RETRY_S, LAST_RETRY_S = 0.2, 3.0
+FLUSH_S = 2.0
+MAX_IN_FLIGHT = 20  # aiomqtt's cost for each call grows with the number of calls pending
+MAX_OUTBOX = 100_000
+SUBSCRIBE_BATCH = 100
+
+_client_log = logging.getLogger("gridprobe.mqtt")
+_client_log.setLevel(logging.CRITICAL)  # what matters reaches us as an exception
+
+
+class MqttLink(Link):
+    """Use as `async with`. Entering does not wait for the broker; leaving flushes the outbox."""
+
+    def __init__(self, broker: Broker) -> None:
+        super().__init__()
+        self._broker = broker
+        self._log = get_logger(broker=broker.url)
+        self._session: _Session | None = None
+
+    async def __aenter__(self) -> Self:
+        self._keeper = asyncio.create_task(self._keep_connected())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._session:
+            await self._session.flush()
+        while not self._keeper.done():  # aiomqtt can swallow a cancellation that meets a reply
+            self._keeper.cancel()
+            await asyncio.wait([self._keeper], timeout=FLUSH_S)
+
+    def send(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+        if self._session:
+            self._session.publish(Delivery(topic, payload, retain))
+
+    def _subscribe(self, pattern: str) -> None:
+        if self._session:
+            self._session.subscribe(pattern)
+
+    def _subscribed(self, pattern: str) -> None:
+        if listener := self._listeners.get(pattern):
+            listener.on_connect()
+
+    async def _keep_connected(self) -> None:
+        failures = 0
+        while True:
+            try:
+                await self._serve_one_connection()
+            except (aiomqtt.MqttError, OSError) as error:
+                failures = 1 if self.connected else failures + 1
+                self._log_failure(error, failures)
+            finally:
+                self.connected = False
+            wait_s = min(FIRST_RETRY_S * 2 ** min(failures - 1, 10), LAST_RETRY_S)
+            await asyncio.sleep(wait_s * random.uniform(0.5, 1))
+
+    def _log_failure(self, error: Exception, failures: int) -> None:
+        cause = str(error.__cause__ or error)
+        if self.connected:
+            self._log.warning("broker_lost", cause=cause)
+        elif failures <= 2 or failures % 20 == 0:
+            self._log.warning(
+                "broker_unreachable",
+                cause=cause,
+                attempts=failures,
+                advice="Cannot connect; retrying. Check the broker, its URL and the credentials.",
+            )
+
+    async def _serve_one_connection(self) -> None:
+        async with self._new_client() as client:
+            self._session = session = _Session(self, client)
+            self.connected = True
+            self._log.info("broker_connected")
+            try:
+                for pattern in self._listeners:
+                    session.subscribe(pattern)
+                await session.run()
+            finally:
+                self._session = None
+                session.close()
+
+    def _new_client(self) -> aiomqtt.Client:
+        deliver = self._deliver
+
+        class Unqueued(asyncio.Queue[aiomqtt.Message]):
+            """Hands each message on as it is read, so that a flood cannot build a backlog."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                deliver(Delivery(item.topic.value, item.payload, bool(item.retain)))
+
+        return aiomqtt.Client(
+            self._broker.host,
+            self._broker.port,
+            username=self._broker.username,
+            password=self._broker.password,
+            tls_context=self._broker.tls,
+            # Whoever connects with a client's id throws that client off, so it is unguessable.
+            identifier=f"gridprobe{secrets.token_hex(7)}",
+            keepalive=KEEPALIVE_S,
+            timeout=TIMEOUT_S,
+            queue_type=Unqueued,
+            max_inflight_messages=MAX_IN_FLIGHT,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            logger=_client_log,
+        )
+
+
+class _Session:
+    """The outgoing work of one connection, which is dropped with it."""
+
+    def __init__(self, link: MqttLink, client: aiomqtt.Client) -> None:
+        self._link = link
+        self._client = client
+        self._outbox: deque[Delivery] = deque(maxlen=MAX_OUTBOX)
+        self._patterns: list[str] = []
+        self._publishers = 0
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._failure: asyncio.Queue[BaseException] = asyncio.Queue()
+
+    async def run(self) -> None:
+        """Raise once the connection is lost, or the broker has stopped answering."""
+        watcher = asyncio.create_task(self._watch())
+        watcher.add_done_callback(self._finished)
+        try:
+            raise await self._failure.get()
+        finally:
+            watcher.cancel()
+
+    def publish(self, delivery: Delivery) -> None:
+        self._outbox.append(delivery)
+        if self._publishers < MAX_IN_FLIGHT:
+            self._publishers += 1
+            self._start(self._drain_outbox())
+
+    def subscribe(self, pattern: str) -> None:
+        if not self._patterns:
+            self._start(self._subscribe_pending())
+        self._patterns.append(pattern)
+
+    async def flush(self) -> None:
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=FLUSH_S)
+
+    def close(self) -> None:
+        self._outbox.clear()
+        for task in self._tasks:
+            task.cancel()
+
+    async def _watch(self) -> None:
+        await anext(self._client.messages)  # never yields, since nothing is queued
+
+    async def _drain_outbox(self) -> None:
+        while self._outbox:
+            item = self._outbox.popleft()
+            await self._client.publish(item.topic, item.payload, qos=1, retain=item.retained)
+        self._publishers -= 1
+
+    async def _subscribe_pending(self) -> None:
+        patterns, self._patterns = self._patterns, []
+        for first in range(0, len(patterns), SUBSCRIBE_BATCH):
+            batch = patterns[first : first + SUBSCRIBE_BATCH]
+            await self._client.subscribe([(pattern, 1) for pattern in batch])
+            for pattern in batch:
+                self._link._subscribed(pattern)
+
+    def _start(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._finished)
+
+    def _finished(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        with suppress(asyncio.CancelledError):
+            if error := task.exception():
+                self._failure.put_nowait(error)
