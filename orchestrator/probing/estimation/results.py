@@ -66,7 +66,7 @@ class Control(Result):
 class Finding(Result):
     """Data that was dropped, or a part of the model that the readings contradict."""
 
-    kind: Literal["sensor", "slot", "line", "switch", "phase"]
+    kind: Literal["sensor", "slot", "line", "switch", "phase", "calibration"]
     subject: str
     """The device id, slot number or element name."""
     message: str

@@ -1,0 +1,99 @@
+"""The most probable unknowns, by Gauss-Newton steps from the prior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from orchestrator.errors import PowerFlowError
+from orchestrator.grid.feeder import RealArray
+from orchestrator.grid.powerflow import Flow
+from orchestrator.probing.estimation.model import Linearisation, Model
+from orchestrator.probing.estimation.posterior import Posterior, posterior_of
+
+MAX_ITERATIONS = 40
+SETTLED = 0.01  # the squared length of a last step, in the posterior's standard deviations
+STALE_REACH = 0.02  # how far the unknowns may move before the slope is taken again
+LONGEST_REACH = 1.5
+HALVINGS = 6
+SMALLEST_P_VALUE = 1e-4
+TOLERATED_EXCESS = 1.25
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    z: RealArray
+    flow: Flow
+    slope: Linearisation
+    posterior: Posterior
+    optimum: RealArray  # of the linearised model: `z` and one last, negligible step
+    residuals: RealArray  # whitened, at that optimum
+    chi_square: float
+    iterations: int
+    converged: bool
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """Each unknown with a real prior is also a reading of itself; the others use one up."""
+        model, unknowns = self.model, self.model.unknowns
+        unbounded = len(unknowns.columns(unknowns.gaps))
+        if model.placement.uncertainty.load_prior is None:
+            unbounded += len(unknowns.columns(unknowns.load_p, unknowns.load_q))
+        return max(int(model.present.sum()) + len(model.evidence.values) - unbounded, 1)
+
+    @property
+    def p_value(self) -> float:
+        return float(chdtrc(self.degrees_of_freedom, self.chi_square))
+
+    @property
+    def fits(self) -> bool:
+        """False once the misfit is both beyond chance and enough to spoil the error bars."""
+        slight = self.chi_square < TOLERATED_EXCESS * self.degrees_of_freedom
+        return self.converged and (slight or self.p_value > SMALLEST_P_VALUE)
+
+
+def fit(
+    model: Model, *, start: RealArray | None = None, max_iterations: int = MAX_ITERATIONS
+) -> Fit:
+    """Raises `PowerFlowError` if the feeder cannot carry the metered injections at all.
+
+    Steps are limited in length, but may raise the cost: with sharp sensors the optimum lies in a
+    narrow curved valley, which full steps cross and descend far sooner than damped ones.
+    """
+    z = np.zeros(model.size) if start is None else start
+    flow = model.flow(z)
+    slope_at = None
+    for iteration in range(1, max_iterations + 1):
+        if slope_at is None or model.unknowns.reach(z - slope_at) > STALE_REACH:
+            slope, slope_at, previous = model.linearise(flow), z, np.inf
+            posterior = posterior_of(slope.jacobian)
+        residuals = model.whitened(z, flow, slope)
+        step = posterior.mean(residuals + slope.jacobian @ z) - z
+        explained = slope.jacobian @ step
+        left, optimum = residuals - explained, z + step
+        length = explained @ explained + step @ step
+        chi_square = left @ left + optimum @ optimum
+        converged = length < SETTLED + 1e-4 * chi_square
+        if converged or iteration == max_iterations:
+            break
+        try:
+            z, flow = _advance(model, z, step, flow)
+        except PowerFlowError:
+            break
+        if length > previous / 2:
+            slope_at = None
+        previous = length
+    return Fit(
+        model, z, flow, slope, posterior, optimum, left, chi_square, iteration, bool(converged)
+    )
+
+
+def _advance(model: Model, z: RealArray, step: RealArray, flow: Flow) -> tuple[RealArray, Flow]:
+    step = step / max(1.0, model.unknowns.reach(step) / LONGEST_REACH)
+    for _ in range(HALVINGS):
+        try:
+            return z + step, model.flow(z + step, flow.port_voltages)
+        except PowerFlowError:
+            step = step / 2
+    return z + step, model.flow(z + step, flow.port_voltages)

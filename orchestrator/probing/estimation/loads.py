@@ -1,0 +1,98 @@
+"""The unmetered loads with their error bars: by connection, by bus, in groups and in total."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from orchestrator.grid.feeder import RealArray
+from orchestrator.grid.powerflow import Flow
+from orchestrator.probing.estimation.deviations import Deviations
+from orchestrator.probing.estimation.groups import sharp_groups
+from orchestrator.probing.estimation.model import Model
+from orchestrator.probing.estimation.results import BusLoad, GroupLoad, PhaseLoad, Power
+
+MOSTLY = 0.9
+
+
+def support_of(data_share: float) -> Literal["readings", "both", "prior"]:
+    return "readings" if data_share >= MOSTLY else "both" if data_share > 1 - MOSTLY else "prior"
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Consumptions that can be added up. Arrays are by p or q, then by consumption."""
+
+    means: RealArray
+    deviations: RealArray
+    prior_variances: RealArray  # of p and q together
+
+    def summed(self, members: Sequence[Sequence[int]]) -> "_Sums":
+        rows = [row for group in members for row in group]
+        starts = np.cumsum([0, *map(len, members)])[:-1]
+        return _Sums(
+            np.add.reduceat(self.means[:, rows], starts, axis=1),
+            np.add.reduceat(self.deviations[:, rows], starts, axis=1),
+            np.add.reduceat(self.prior_variances[rows], starts),
+        )
+
+    def powers(self) -> list[dict[str, Any]]:
+        """The fields of a `Power` for each consumption."""
+        variances = np.einsum("ijk,ijk->ij", self.deviations, self.deviations)
+        left = variances.sum(axis=0) / np.maximum(self.prior_variances, 1e-300)
+        shares = np.where(self.prior_variances > 0, np.maximum(1 - left, 0), 0)
+        table = np.vstack([self.means, np.sqrt(variances), shares]).T.tolist()
+        return [dict(zip(Power.model_fields, row, strict=True)) for row in table]
+
+
+def unmetered_loads(
+    model: Model, flow: Flow, moved: Deviations
+) -> tuple[tuple[BusLoad, ...], tuple[GroupLoad, ...], Power | None]:
+    """A silent inverter's output counts into its bus, as it cannot be told from the load there."""
+    ports_of = _unmetered_ports(model)
+    if not ports_of:
+        return (), (), None
+    consumed = -flow.port_power_kva.mean(axis=1)
+    by_port = _Sums(
+        np.array([consumed.real, consumed.imag]), moved.consumption, _prior_variances(model, flow)
+    )
+    by_phase = by_port.summed([rows for phases in ports_of.values() for rows in phases.values()])
+    by_bus = by_port.summed([[r for rows in x.values() for r in rows] for x in ports_of.values()])
+    phase_powers = iter(by_phase.powers())
+    loads = tuple(
+        BusLoad(
+            bus=bus,
+            support=support_of(power["data_share"]),
+            phases=tuple(PhaseLoad(phase=phase, **next(phase_powers)) for phase in phases),
+            **power,
+        )
+        for (bus, phases), power in zip(ports_of.items(), by_bus.powers(), strict=True)
+    )
+    blurred = [row for row, load in enumerate(loads) if load.support != "readings"]
+    found = sharp_groups(np.hstack(list(by_bus.deviations[:, blurred]))) if blurred else []
+    members = [[blurred[row] for row in group] for group in found]
+    *powers, total = by_bus.summed([*members, range(len(loads))]).powers()
+    groups = tuple(
+        GroupLoad(buses=tuple(loads[row].bus for row in rows), **power)
+        for rows, power in zip(members, powers, strict=True)
+    )
+    return loads, groups, Power(**total)
+
+
+def _unmetered_ports(model: Model) -> dict[str, dict[str, list[int]]]:
+    placement = model.placement
+    silent = {device.bus for device in placement.point_devices if device.id in placement.silent}
+    ports_of: dict[str, dict[str, list[int]]] = {}
+    for row, port in enumerate(placement.connections.ports):
+        if row < len(placement.loads) or port.bus in silent:
+            ports_of.setdefault(port.bus, {}).setdefault(port.phase, []).append(row)
+    return ports_of
+
+
+def _prior_variances(model: Model, flow: Flow) -> RealArray:
+    unknowns, causes = model.unknowns, model.placement.causes
+    columns = unknowns.columns(unknowns.load_p, unknowns.gaps)
+    gains = model.gains(flow).mean(axis=0)[columns]
+    by_cause = np.bincount(unknowns.effects[columns], gains**2, causes.count)
+    return by_cause[causes.p] + by_cause[causes.q]

@@ -1,0 +1,81 @@
+"""Either-or mistakes, which no slope can describe: switch states, phase labels and signs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from orchestrator.grid.switching import with_state
+from orchestrator.probing.estimation.case import Case
+from orchestrator.probing.estimation.observations import Observations
+from orchestrator.probing.estimation.results import Finding
+from orchestrator.probing.estimation.suspects import Suspect
+from orchestrator.probing.placement import THETA, P, Q
+
+OTHER_PHASE_RAD = np.radians(75)  # phases are 120 or 180 degrees apart; loads shift them by a few
+
+
+def switchings(case: Case) -> Iterator[Suspect]:
+    """Each switch in its other state, unless that would cut off a device."""
+    feeder = case.campaign.grid
+    for line in feeder.lines:
+        if line.closed and not line.is_switch:
+            continue
+        switched = with_state(feeder, switches={line.name: not line.closed})
+        if all(p.phase in switched.phase_nodes.get(p.bus, ()) for p in case.placement.points):
+            state = "open" if line.closed else "closed"
+            message = f"{line.name}: the readings show it {state}, and it was taken as such"
+            finding = Finding(kind="switch", subject=line.name, message=message)
+            yield Suspect(finding, case.on(switched))
+
+
+def relabellings(case: Case, device_id: str) -> Iterator[Suspect]:
+    points = case.points_of(device_id)
+    for order in list(permutations(points))[1:]:
+        yield _relabelled(case, device_id, points, order)
+
+
+def reversal(case: Case, device_id: str) -> tuple[Case, Suspect]:
+    """The case with a device's power reversed, to test; and the one without it, to use."""
+    points, values = case.points_of(device_id), case.observations.values.copy()
+    values[P : Q + 1, :, points] *= -1
+    message = f"{device_id}: its power has the wrong sign, and was dropped"
+    return (
+        replace(case, observations=Observations(case.observations.slots, values)),
+        Suspect(
+            Finding(kind="sensor", subject=device_id, message=message), case.without([P, Q], points)
+        ),
+    )
+
+
+def by_angle(case: Case) -> Suspect | None:
+    """A device whose angles belong to other phases than its labels say."""
+    placement = case.placement
+    unloaded = placement.point_matrix @ placement.connections.layout.as_filed.no_load_state
+    phasors = np.nansum(np.exp(1j * case.observations.values[THETA]), axis=0)
+    astray = np.flatnonzero((abs(np.angle(phasors / unloaded)) > OTHER_PHASE_RAD) & (phasors != 0))
+    if not len(astray):
+        return None
+    device_id = placement.point_devices[astray[0]].id
+    points = case.points_of(device_id)
+    for order in permutations(points):
+        if (abs(np.angle(phasors[list(order)] / unloaded[points])) < OTHER_PHASE_RAD / 2).all():
+            return _relabelled(case, device_id, points, order)
+    message = f"{device_id}: its angles are those of another phase, so its readings were dropped"
+    finding = Finding(kind="phase", subject=device_id, message=message)
+    return Suspect(finding, case.without(range(4), points))
+
+
+def _relabelled(case: Case, device_id: str, points: Sequence[int], order: Sequence[int]) -> Suspect:
+    ports = case.placement.points
+    swaps = ", ".join(
+        f"{ports[labelled].phase} is {ports[real].phase}"
+        for real, labelled in zip(points, order, strict=True)
+        if real != labelled
+    )
+    message = f"{device_id}: its phase labels are swapped ({swaps}), and were put right"
+    return Suspect(
+        Finding(kind="phase", subject=device_id, message=message),
+        replace(case, observations=case.observations.relabelled(points, order)),
+    )
