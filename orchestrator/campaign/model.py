@@ -27,6 +27,8 @@ class CampaignFile(Operation):
     """Skip a cycle whose loads the readings alone cannot identify."""
     meters: tuple[Meter, ...] = ()
     inverters: tuple[Inverter, ...] = ()
+    device_table: Path | None = None
+    """A CSV or xlsx table of more meters and inverters; relative to the campaign file."""
     uncertainty: Uncertainty = Uncertainty()
     limits: Limits = Limits()
     learning: Learning = Learning()

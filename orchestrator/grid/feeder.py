@@ -22,7 +22,7 @@ GROUND = -1
 """Stands for ground wherever a node index is expected."""
 
 PHASES = ("", "a", "b", "c")
-"""The labels of live conductors; empty on a balanced feeder. Neutrals have other labels."""
+"""The labels of live conductors; empty on a balanced feeder. A neutral is `n`."""
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ class Feeder:
     @cached_property
     def neutral_nodes(self) -> dict[str, int]:
         """The neutral of each bus that models one apart from ground."""
-        return {node.bus: i for i, node in enumerate(self.nodes) if node.phase not in PHASES}
+        return {node.bus: i for i, node in enumerate(self.nodes) if node.phase == "n"}
 
     @cached_property
     def source_buses(self) -> frozenset[str]:

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings_check import check_readings
 from orchestrator.campaign.state import FeederState
 from orchestrator.errors import PowerFlowError
 from orchestrator.probing.estimation.calibration import Calibration, Evidence
@@ -62,6 +63,7 @@ def case_of(
     state: FeederState | None = None,
     evidence: Evidence | None = None,
 ) -> Case:
+    readings = check_readings(campaign, readings)
     forecast = resolved(state, campaign.grid).forecast if state else {}
     campaign = in_state(campaign, state)
     heard = {reading.bus for reading in readings}
