@@ -1,0 +1,50 @@
+"""Find the feeder's bus for a name as a user typed it."""
+
+import re
+from functools import cached_property
+
+from orchestrator.files.problems import did_you_mean
+from orchestrator.grid.feeder import Feeder
+
+_WHOLE_NUMBER = re.compile(r"0*([0-9]+)([.,]0+)?")
+_MAX_NAMES_COMPARED = 200_000
+"""Per file: the search for a nearest name is slow on a large feeder."""
+
+
+class BusFinder:
+    """Forgives letter case, and what spreadsheets do to numbers, where only one bus fits."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self._buses = feeder.phase_nodes
+        self._names_compared = 0
+
+    def find(self, name: str) -> str | None:
+        if name in self._buses:
+            return name
+        matches = self._by_folded_name.get(_folded(name), [])
+        return matches[0] if len(matches) == 1 else None
+
+    def why_not(self, name: str) -> str:
+        if matches := self._by_folded_name.get(_folded(name)):
+            return f"bus {name!r} could be {' or '.join(map(repr, matches))}. Spell it exactly."
+        if bare := self.find(re.sub(r"(\.\d)+$", "", name)):
+            return f"{name!r} names phases, but a device takes in its whole bus. Write {bare!r}."
+        self._names_compared += len(self._buses)
+        candidates = self._buses if self._names_compared < _MAX_NAMES_COMPARED else ()
+        remedy = (
+            did_you_mean(name, candidates, 0.5)
+            or f" Its buses are named like {next(iter(self._buses))!r}."
+        )
+        return f"the feeder has no energised bus {name[:80]!r}.{remedy}"
+
+    @cached_property
+    def _by_folded_name(self) -> dict[str, list[str]]:
+        by_folded: dict[str, list[str]] = {}
+        for bus in self._buses:
+            by_folded.setdefault(_folded(bus), []).append(bus)
+        return by_folded
+
+
+def _folded(name: str) -> str:
+    number = _WHOLE_NUMBER.fullmatch(name.strip())
+    return number[1] if number else " ".join(name.casefold().split())

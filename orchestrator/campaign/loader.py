@@ -1,0 +1,82 @@
+"""Load a campaign with its feeder and devices, or report everything that is wrong with it."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from orchestrator.campaign.buses import BusFinder
+from orchestrator.campaign.device_table import Entry, check_entries, read_device_table
+from orchestrator.campaign.devices import Inverter, Meter
+from orchestrator.campaign.model import Campaign, CampaignFile
+from orchestrator.errors import InputError
+from orchestrator.files.paths import find_file
+from orchestrator.files.problems import Problems, did_you_mean
+from orchestrator.files.yaml_file import YamlFile
+from orchestrator.grid.feeder import Feeder
+from orchestrator.grid.importers import read_feeder
+
+
+def load_campaign(path: Path | str) -> Campaign:
+    """In the result, paths are absolute and the device table's rows are among the devices."""
+    file, problems = YamlFile(Path(path)), Problems()
+    with problems.collect():
+        settings = file.validate(CampaignFile)
+
+    # The rest works on the raw tree, so that one bad key does not hide the other faults.
+    paths: dict[str, Path] = {}
+    for key in ("feeder", "device_table"):
+        with problems.collect():
+            paths |= _named_file(file, key)
+    feeder = None
+    if "feeder" in paths:
+        with problems.collect():
+            feeder = _read_feeder(paths["feeder"], file.tree.get("base_kv"))
+    tabled: list[Meter] = []
+    entries: list[Entry] = []
+    if "device_table" in paths:
+        tabled, entries = read_device_table(paths["device_table"], problems)
+    check_entries([*_entries(file), *entries], feeder, problems)
+    problems.raise_any()
+
+    assert feeder is not None
+    absolute = {key: named.resolve() for key, named in paths.items()}
+    return with_grid(settings.model_copy(update=absolute), feeder, tabled)
+
+
+def with_grid(settings: CampaignFile, feeder: Feeder, more: Sequence[Meter] = ()) -> Campaign:
+    """Join checked settings and further devices to their feeder."""
+    finder = BusFinder(feeder)
+    devices = [d.model_copy(update={"bus": finder.find(d.bus)}) for d in (*settings.devices, *more)]
+    fields = {name: getattr(settings, name) for name in settings.model_fields_set}
+    fields["inverters"] = [device for device in devices if isinstance(device, Inverter)]
+    fields["meters"] = [device for device in devices if not isinstance(device, Inverter)]
+    return Campaign.model_validate(fields | {"grid": feeder})
+
+
+def _named_file(file: YamlFile, key: str) -> dict[str, Path]:
+    name = file.tree.get(key)
+    if not isinstance(name, str):
+        return {}
+    path = find_file(name, file.path.parent)
+    if not path.is_file():
+        nearest = did_you_mean(path.name, (other.name for other in path.parent.glob("*")))
+        remedy = nearest or " Paths are relative to the campaign file."
+        raise InputError(f"{file.place((key,))}: there is no file {path}.{remedy}")
+    return {key: path}
+
+
+def _read_feeder(path: Path, base_kv: Any) -> Feeder | None:
+    try:
+        kv = None if base_kv is None else float(base_kv)
+    except (TypeError, ValueError):
+        return None  # validation has reported it
+    return read_feeder(path, kv)
+
+
+def _entries(file: YamlFile) -> Iterator[Entry]:
+    for key in ("meters", "inverters"):
+        listed = file.tree.get(key)
+        for index, device in enumerate(listed if isinstance(listed, list) else ()):
+            if isinstance(device, dict):
+                id_, bus = (v if isinstance(v := device.get(k), str) else "" for k in ("id", "bus"))
+                yield Entry(file.place((key, index)), id_, bus)

@@ -1,0 +1,56 @@
+"""Numbers as spreadsheets of any locale write them."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
+_PLAIN = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_GROUPED = re.compile(
+    r"[+-]?[1-9][0-9]{0,2}(?P<group>[ ',.])[0-9]{3}((?P=group)[0-9]{3})*"
+    r"((?!(?P=group))(?P<decimal>[.,])[0-9]+)?"
+)
+_EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+@dataclass(frozen=True)
+class NumberStyle:
+    """The marks that a file's plain cases show it to use. They decide what 1,234 means."""
+
+    decimal_marks: frozenset[str]
+    group_marks: frozenset[str]
+
+    @classmethod
+    def of(cls, cells: Iterable[str], usual_mark: str) -> "NumberStyle":
+        """`usual_mark` stands where no cell settles the matter; empty if there is none."""
+        decimal: set[str] = set()
+        group: set[str] = set()
+        for cell in cells:
+            text = cell.translate(_TYPOGRAPHY)
+            if _EITHER_WAY.fullmatch(text):
+                continue
+            if _PLAIN.fullmatch(text):
+                decimal.update(mark for mark in ".," if mark in text)
+            elif grouped := _GROUPED.fullmatch(text):
+                group.add(grouped["group"])
+                decimal.update(grouped["decimal"] or "")
+        return cls(frozenset(decimal or usual_mark), frozenset(group))
+
+    def parse(self, cell: str) -> float:
+        """Raises ValueError with the cause and the remedy."""
+        text = cell.translate(_TYPOGRAPHY)
+        if _EITHER_WAY.fullmatch(text):
+            mark = text[-4]
+            if (mark in self.decimal_marks) == (mark in self.group_marks):
+                raise ValueError(
+                    f"{cell!r} could be {text.replace(mark, '')} or {text.replace(mark, '.')}. "
+                    "Write it without a thousands separator, or with a fourth decimal."
+                )
+            if mark in self.group_marks:
+                text = text.replace(mark, "")
+        elif grouped := _GROUPED.fullmatch(text):
+            text = text.replace(grouped["group"], "")
+        if not _PLAIN.fullmatch(text) or math.isinf(value := float(text.replace(",", "."))):
+            raise ValueError(f"{cell[:40]!r} is not a number. Give digits only, without a unit.")
+        return value

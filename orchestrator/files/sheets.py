@@ -1,0 +1,113 @@
+"""Cut a CSV file or a workbook into cells, in each of the ways that it might be meant."""
+
+import csv
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from orchestrator.errors import InputError, needs_extra
+from orchestrator.files.text import MAX_FILE_BYTES, MIB, decode, read_bytes
+
+MAX_ROWS = 1_000_000
+MAX_COLUMNS = 1_000
+
+_ZIP_MARK = b"PK\x03\x04"
+_OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    rows: Iterator[tuple[int, list[str]]]
+    """The number and trimmed cells of each row that holds something."""
+    usual_decimal_mark: str = "."
+    name: str = ""
+
+
+def candidate_sheets(path: Path) -> list[Sheet]:
+    """Each visible sheet of a workbook, or a text file cut at each usual delimiter."""
+    content = read_bytes(path)
+    if content.startswith(_OLD_EXCEL_MARK):
+        raise InputError(f"{path}: an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    if content.startswith(_ZIP_MARK):
+        return _workbook_sheets(content, path)
+    text = decode(content, path)
+    if text.count("\n") > MAX_ROWS:
+        raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} rows.")
+    return [
+        Sheet(_text_rows(text, delimiter, path), "" if delimiter == ";" else ".")
+        for delimiter in ",;\t|"
+    ]
+
+
+def _text_rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            trimmed = [_unwrap(cell) for cell in cells]
+            if any(trimmed):
+                yield number, trimmed
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, row {number}: {error}. Is a quotation mark open?") from None
+
+
+def _unwrap(cell: str) -> str:
+    """Trim, and undo the ="0632" that keeps a spreadsheet from taking text for a number."""
+    cell = cell.replace("\u200b", "").strip()
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def _workbook_sheets(content: bytes, path: Path) -> list[Sheet]:
+    with needs_extra("xlsx", f"Reading {path}"):
+        import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
+                raise InputError(
+                    f"{path}: unpacks to over the limit of {MAX_FILE_BYTES // MIB} MiB."
+                )
+        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=computed)
+                for computed in (True, False)
+            )
+            return [
+                Sheet(iter(_worksheet_rows(sheet, formulas[sheet.title], path)), name=sheet.title)
+                for sheet in values.worksheets
+                if sheet.sheet_state == "visible"
+            ]
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets its ZIP and XML parsers' many errors through
+        raise InputError(f"{path}: not a readable .xlsx workbook ({error}).") from None
+
+
+def _worksheet_rows(values: Any, formulas: Any, path: Path) -> list[tuple[int, list[str]]]:
+    values.reset_dimensions()  # some programs state the size wrongly
+    formulas.reset_dimensions()
+    rows = []
+    for number, pair in enumerate(zip(values.rows, formulas.rows, strict=True), start=1):
+        if number > MAX_ROWS:
+            raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} rows.")
+        cells = [_cell_text(*both) for both in zip(*(r[:MAX_COLUMNS] for r in pair), strict=True)]
+        if any(cells):
+            rows.append((number, cells))
+    width = max((len(cells) for _, cells in rows), default=0)
+    return [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+
+
+def _cell_text(cell: Any, formula: Any) -> str:
+    value = cell.value
+    if value is None:
+        # A formula that was never calculated must not pass for an empty cell.
+        return str(formula.value) if formula.data_type == "f" and cell.data_type == "n" else ""
+    if isinstance(value, float):
+        text = repr(value).removesuffix(".0")
+        return text + "0" if text[-4:-3] == "." else text  # 1.234 alone could be a thousand
+    return _unwrap(str(value))

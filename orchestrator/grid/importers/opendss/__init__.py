@@ -1,0 +1,1 @@
+"""OpenDSS scripts: run safely, solved once, and read element by element."""

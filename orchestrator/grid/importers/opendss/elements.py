@@ -1,0 +1,93 @@
+"""The engine's active element, in the nodes and per-unit terms of a draft."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from orchestrator.grid.feeder import GROUND, ComplexArray
+from orchestrator.grid.importers.draft import Draft
+from orchestrator.grid.importers.opendss.circuit import NODE_NUMBERS
+from orchestrator.grid.importers.opendss.vocabulary import Engine
+
+_PHASES = {number: phase for phase, number in NODE_NUMBERS.items() if phase != "n"}
+
+
+class Elements:
+    def __init__(self, engine: Engine, draft: Draft) -> None:
+        self.engine = engine
+        self.draft = draft
+        self._nodes: dict[tuple[str, int], int] = {}
+        for index, bus in enumerate(engine.Circuit.AllBusNames()):
+            engine.Circuit.SetActiveBusi(index)
+            for number in sorted(engine.Bus.Nodes()):
+                self._add_node(bus, number, engine.Bus.kVBase())
+            if engine.Bus.Coorddefined():
+                draft.coordinates[bus] = engine.Bus.X(), engine.Bus.Y()
+
+    def each(self, class_name: str) -> Iterator[str]:
+        """Make each element of a class the active one, disabled or not, and give its name."""
+        self.engine.Circuit.SetActiveClass(class_name)
+        if self.engine.ActiveClass.Count():
+            for name in self.engine.ActiveClass.AllNames():
+                self.engine.Circuit.SetActiveElement(f"{class_name}.{name}")
+                yield name
+
+    def each_enabled(self, class_name: str) -> Iterator[str]:
+        for name in self.each(class_name):
+            if self.engine.CktElement.Enabled():
+                yield name
+            else:
+                self.draft.ignore("Disabled", f"{class_name}.{name}")
+
+    def property(self, name: str) -> str:
+        return str(self.engine.Properties.Value(name)).lower()
+
+    def terminals(self) -> list[list[int]]:
+        """The node of each conductor, by terminal."""
+        element = self.engine.CktElement
+        numbers, width = element.NodeOrder(), element.NumConductors()
+        return [
+            [self._node(spec.partition(".")[0], n) for n in numbers[k * width : (k + 1) * width]]
+            for k, spec in enumerate(element.BusNames())
+        ]
+
+    def open_conductors(self) -> list[tuple[int, int]]:
+        """Terminal and conductor, counted from 0."""
+        element = self.engine.CktElement
+        return [
+            (terminal, conductor)
+            for terminal in range(element.NumTerminals())
+            if element.IsOpen(terminal + 1, 0)
+            for conductor in range(element.NumConductors())
+            if element.IsOpen(terminal + 1, conductor + 1)
+        ]
+
+    def siemens(self) -> ComplexArray:
+        values = np.asarray(self.engine.CktElement.YPrim(), dtype=float).view(complex)
+        size = round(len(values) ** 0.5)
+        return values.reshape(size, size).T
+
+    def bases_kv(self, nodes: Sequence[int]) -> list[float]:
+        return [self.draft.nodes[node].base_kv if node != GROUND else 0.0 for node in nodes]
+
+    def per_unit(self, siemens: ComplexArray, nodes: Sequence[int]) -> ComplexArray:
+        bases = self.bases_kv(nodes)
+        return siemens * np.outer(bases, bases) * 1000
+
+    def mark_neutrals(self, nodes: Sequence[int]) -> None:
+        """Node 4 is a neutral where a wire or load uses it; elsewhere it is some star point."""
+        for node in nodes:
+            if node != GROUND and self.draft.nodes[node].phase == "x4":
+                self.draft.nodes[node] = replace(self.draft.nodes[node], phase="n")
+
+    def _node(self, bus: str, number: int) -> int:
+        if number == 0:
+            return GROUND
+        if (bus.lower(), number) not in self._nodes:  # only a disabled line leads here
+            self._add_node(bus.lower(), number, 0.0)
+        return self._nodes[bus.lower(), number]
+
+    def _add_node(self, bus: str, number: int, base_kv: float) -> None:
+        phase = _PHASES.get(number, f"x{number}")
+        self._nodes[bus, number] = self.draft.add_node(bus, base_kv, phase)

@@ -1,0 +1,87 @@
+"""The sources, loads and generators of a solved OpenDSS circuit."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from orchestrator.grid.feeder import GROUND, Generator, Source
+from orchestrator.grid.importers.opendss.elements import Elements
+
+GENERATOR_KINDS: dict[str, Literal["pv", "battery", "other"]] = {
+    "pvsystem": "pv",
+    "storage": "battery",
+    "generator": "other",
+}
+_VARIABLE_STATUS = 0
+_CONSTANT_POWER_MODEL = 1
+
+
+def add_sources(elements: Elements) -> None:
+    engine = elements.engine
+    for name in elements.each_enabled("vsource"):
+        nodes, returns = elements.terminals()
+        if GROUND in nodes or any(node != GROUND for node in returns):
+            cause = "only a source between its phases and ground can be modelled. Remove bus2."
+            elements.draft.refuse(f"vsource.{name}", cause)
+            continue
+        count = len(nodes)
+        admittance = elements.per_unit(elements.siemens()[:count, :count], nodes)
+        turn = {"p": -1, "n": 1, "z": 0}[elements.property("sequence")[0]] * math.tau / count
+        engine.Vsources.Name(name)
+        kv = engine.Vsources.BasekV() * engine.Vsources.PU()
+        kv /= 2 * math.sin(math.pi / count) if count > 1 else 1
+        angles = math.radians(engine.Vsources.AngleDeg()) + turn * np.arange(count)
+        if not all(elements.bases_kv(nodes)):
+            elements.draft.refuse(f"vsource.{name}", "has no voltage. Give its basekv and pu.")
+            continue
+        voltage_pu = kv * np.exp(1j * angles) / elements.bases_kv(nodes)
+        elements.draft.sources.append(Source(tuple(nodes), voltage_pu, np.linalg.inv(admittance)))
+
+
+def add_loads(elements: Elements) -> None:
+    loads, multiplier = elements.engine.Loads, elements.engine.Solution.LoadMult()
+    for name in elements.each_enabled("load"):
+        loads.Name(name)
+        scale = multiplier if loads.Status() == _VARIABLE_STATUS else 1.0
+        power_kva = complex(loads.kW(), loads.kvar()) * scale
+        _spread(elements, f"load.{name}", power_kva, loads.IsDelta(), generates=False)
+        if loads.Model() != _CONSTANT_POWER_MODEL:
+            elements.draft.ignore("Load models, for which load_exponent stands", name)
+
+
+def add_generators(elements: Elements) -> None:
+    """At their base-case output, which takes in irradiance, efficiency and inverter controls."""
+    for class_name, kind in GENERATOR_KINDS.items():
+        for name in elements.each_enabled(class_name):
+            p_kw, q_kvar = elements.engine.CktElement.TotalPowers()[:2]
+            delta = elements.property("conn").startswith(("d", "ll"))
+            _spread(elements, f"{class_name}.{name}", complex(p_kw, q_kvar), delta, generates=True)
+            bus = elements.engine.CktElement.BusNames()[0].partition(".")[0].lower()
+            kva = float(elements.property("kva"))
+            elements.draft.generators.append(Generator(name, bus, kind, kva, -p_kw))
+            if class_name == "generator" and elements.property("model") == "3":
+                reason = "Voltage control, replaced by its base-case reactive power, at buses"
+                elements.draft.ignore(reason, bus)
+
+
+def _spread(
+    elements: Elements, label: str, power_kva: complex, delta: bool, *, generates: bool
+) -> None:
+    """Split the active element's power equally over its connections."""
+    [nodes], phases = elements.terminals(), elements.engine.CktElement.NumPhases()
+    opened = {conductor for _, conductor in elements.open_conductors()}
+    if opened:
+        if opened >= set(range(phases)):
+            elements.draft.ignore("Disconnected", label)
+        else:
+            elements.draft.refuse(label, "is open on some phases only. Split it by phase.")
+        return
+    elements.mark_neutrals(nodes)
+    for k in range(phases):
+        node, other = nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]
+        if node == other:
+            elements.draft.refuse(label, "has both ends on one node. Correct its bus1 or phases.")
+            return
+        node, other = (other, node) if node == GROUND else (node, other)
+        elements.draft.add_load(node, power_kva / phases, other, generates=generates)

@@ -1,0 +1,221 @@
+"""Feed a script to the engine line by line, leaving out all that is not about the circuit.
+
+OpenDSS's own `Redirect` would also run programs, load libraries, write reports and change the
+working directory. So files are followed here, and each command is rebuilt from its parameters.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from orchestrator.errors import InputError
+from orchestrator.files.paths import find_file
+from orchestrator.files.problems import did_you_mean
+from orchestrator.files.text import MAX_FILE_BYTES, MIB, read_text
+from orchestrator.grid.importers.opendss import vocabulary
+from orchestrator.grid.importers.opendss.solution import solve_snapshot
+from orchestrator.grid.importers.opendss.syntax import (
+    Parameter,
+    commands,
+    expand,
+    parameters,
+    quoted,
+)
+from orchestrator.grid.importers.opendss.vocabulary import Engine
+
+MAX_REDIRECT_DEPTH = 32
+MAX_REDIRECTS = 10_000
+
+_FILE_ARRAY = re.compile(r"""[("'\[{]\s*\w+\s*=""")
+_VARIABLE = re.compile(r"@\w+")
+
+
+class _LineError(Exception):
+    """A fault in the present line; the runner adds the place."""
+
+
+class ScriptRunner:
+    def __init__(self, engine: Engine) -> None:
+        self.skipped: list[str] = []
+        self._engine = engine
+        self._open_files: list[Path] = []
+        self._folder = Path()
+        self._variables: dict[str, str] = {}
+        self._files_read = 0
+        self._characters_read = 0
+        self._handlers: dict[str, Callable[[str, list[Parameter]], None]] = {
+            **dict.fromkeys(("new", "edit", "batchedit"), self._define),
+            **dict.fromkeys(("more", "m", "~"), self._continue),
+            **dict.fromkeys(("redirect", "compile"), self._include),
+            **dict.fromkeys(("set", "solve"), self._set),
+            **dict.fromkeys(("buscoords", "latlongcoords"), self._place_buses),
+            **dict.fromkeys(("clear", "clearall"), lambda *_: self._send("clear", [])),
+            **dict.fromkeys(vocabulary.PLAIN_COMMANDS, self._send),
+            "cd": self._change_folder,
+            "var": self._assign,
+        }
+
+    def run(self, path: Path) -> None:
+        script = read_text(path)
+        self._files_read += 1
+        self._characters_read += len(script)
+        self._open_files.append(path.resolve())
+        self._folder = path.parent
+        for number, words in commands(script):
+            try:
+                self._execute(words)
+            except (_LineError, vocabulary.engine_error()) as error:
+                cause = " ".join(str(error.args[-1]).split())
+                raise InputError(f"{path}, line {number}: {cause}") from None
+        self._open_files.pop()
+
+    def _execute(self, words: list[Parameter]) -> None:
+        if self._variables and words[0].text.lower() != "var":
+            words = [self._substituted(word) for word in words]
+        first, *rest = words
+        if first.name:
+            self._assign_property(first, rest)
+            return
+        command = expand(first.value, vocabulary.command_names())
+        if command is None:
+            nearest = did_you_mean(first.value, vocabulary.command_names())
+            raise _LineError(f"{first.value[:40]!r} is not an OpenDSS command.{nearest}")
+        if command in vocabulary.REFUSED_COMMANDS:
+            raise _LineError(
+                f"{command} rewrites the circuit. Run it in OpenDSS, and save the result."
+            )
+        if command in self._handlers:
+            self._handlers[command](command, rest)
+        else:
+            self.skipped.append(command)
+
+    def _send(self, command: str, words: list[Parameter]) -> None:
+        self._engine.Text.Command(" ".join([command, *map(str, words)]))
+
+    def _define(self, command: str, words: list[Parameter]) -> None:
+        if not words:
+            raise _LineError(f"{command} needs an element, such as Line.L1.")
+        target, *rest = words
+        class_name, dot, name = target.value.partition(".")
+        if not dot:
+            class_name, name = self._active_class(), target.value
+        class_name = class_name.lower()
+        checked = self._checked("vsource" if class_name == "circuit" else class_name, rest)
+        self._send(command, [Parameter("", quoted(f"{class_name}.{name}")), *checked])
+
+    def _continue(self, _: str, words: list[Parameter]) -> None:
+        self._send("~", list(self._checked(self._active_class(), words)))
+
+    def _assign_property(self, first: Parameter, rest: list[Parameter]) -> None:
+        """The short form of an edit: Class.name.property=value."""
+        target, _, name = first.name.rpartition(".")
+        words = [Parameter(name, first.text), *rest]
+        if target:
+            self._define("edit", [Parameter("", quoted(target)), *words])
+        else:
+            self._continue("~", words)
+
+    def _active_class(self) -> str:
+        return str(self._engine.ActiveClass.ActiveClassName()).lower()
+
+    def _checked(self, class_name: str, words: list[Parameter]) -> Iterator[Parameter]:
+        """Each parameter under its full name, less those that would write a file."""
+        names = vocabulary.property_names(class_name)
+        if not names:
+            nearest = did_you_mean(class_name, self._engine.Basic.Classes())
+            raise _LineError(f"{class_name!r} is not a class that this OpenDSS knows.{nearest}")
+        position = -1
+        for word in words:
+            name = (
+                expand(word.name, names) if word.name else next(iter(names[position + 1 :]), None)
+            )
+            if name is None:
+                nearest = did_you_mean(word.name, names)
+                raise _LineError(f"{class_name} has no property for {str(word)[:60]!r}.{nearest}")
+            position = names.index(name)
+            if name in vocabulary.PROGRAM_PROPERTIES and word.value.lower() not in ("", "none"):
+                raise _LineError(f"{name} would load a program. Use a built-in {class_name} model.")
+            if _writes_file(class_name, name, word.value):
+                self.skipped.append(f"{class_name} {name}")
+            else:
+                yield Parameter(name, self._with_full_paths(name, word))
+
+    def _with_full_paths(self, name: str, word: Parameter) -> str:
+        if name in vocabulary.FILE_PROPERTIES:
+            return quoted(str(self._existing(word.value).resolve()))
+        if _FILE_ARRAY.match(word.text) and (inner := parameters(word.value)):  # (file=a.csv col=2)
+            inner[0] = Parameter(
+                inner[0].name, quoted(str(self._existing(inner[0].value).resolve()))
+            )
+            return quoted(" ".join(map(str, inner)))
+        return word.text
+
+    def _existing(self, name: str) -> Path:
+        path = find_file(name, self._folder)
+        if not path.is_file():
+            nearest = did_you_mean(path.name, (other.name for other in path.parent.glob("*")))
+            raise _LineError(f"there is no file {name!r} in {self._folder}.{nearest}")
+        return path
+
+    def _include(self, command: str, words: list[Parameter]) -> None:
+        if not words:
+            raise _LineError(f"{command} needs a file name.")
+        name = words[0].value
+        lacks_suffix = not find_file(name, self._folder).is_file() and "." not in name[-4:]
+        path = self._existing(f"{name}.dss" if lacks_suffix else name)
+        if path.resolve() in self._open_files:
+            raise _LineError(f"{path.name} is already being read: the redirects form a loop.")
+        if len(self._open_files) >= MAX_REDIRECT_DEPTH:
+            raise _LineError(f"redirects nest deeper than the limit of {MAX_REDIRECT_DEPTH}.")
+        if self._files_read > MAX_REDIRECTS or self._characters_read > MAX_FILE_BYTES:
+            limits = f"{MAX_REDIRECTS:,} files or {MAX_FILE_BYTES // MIB} MiB"
+            raise _LineError(f"the redirects read more than the limit of {limits}.")
+        folder = self._folder
+        self.run(path)
+        self._folder = folder if command == "redirect" else path.parent
+
+    def _set(self, command: str, words: list[Parameter]) -> None:
+        for word in words:
+            option = expand(word.name, vocabulary.option_names())
+            if option in vocabulary.MODEL_OPTIONS:
+                self._send("set", [Parameter(option, word.text)])
+            elif option == "datapath":
+                self._change_folder(option, [word])
+            elif option is None and word.name:
+                nearest = did_you_mean(word.name, vocabulary.option_names())
+                raise _LineError(f"{word.name!r} is not an OpenDSS option.{nearest}")
+            elif option not in vocabulary.SOLVER_OPTIONS and not word.value.lower().startswith(
+                "snap"
+            ):
+                self.skipped.append(f"set {word}")
+        if command == "solve":
+            solve_snapshot(self._engine)
+
+    def _change_folder(self, command: str, words: list[Parameter]) -> None:
+        if words and (folder := find_file(words[0].value, self._folder)).is_dir():
+            self._folder = folder
+        else:
+            self.skipped.append(f"{command} to a folder that is not here")
+
+    def _place_buses(self, command: str, words: list[Parameter]) -> None:
+        try:
+            path = self._existing(words[0].value if words else "")
+            self._send(command, [Parameter("", quoted(str(path.resolve())))])
+        except (_LineError, vocabulary.engine_error()):
+            self.skipped.append(f"{command} from a missing or unreadable file")
+
+    def _assign(self, _: str, words: list[Parameter]) -> None:
+        self._variables |= {word.name: self._substituted(word).value for word in words if word.name}
+
+    def _substituted(self, word: Parameter) -> Parameter:
+        variable = _VARIABLE.match(word.value)
+        if not variable or variable[0].lower() not in self._variables:
+            return word
+        value = self._variables[variable[0].lower()] + word.value[variable.end() :]
+        return Parameter(word.name, quoted(value))
+
+
+def _writes_file(class_name: str, name: str, value: str) -> bool:
+    if name == "action" and class_name not in vocabulary.SWITCH_CLASSES:
+        return not (class_name == "loadshape" and value.lower().startswith("n"))  # normalize
+    return name == "debugtrace" and not value.lower().startswith(("n", "f"))

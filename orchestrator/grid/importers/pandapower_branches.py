@@ -1,0 +1,98 @@
+"""pandapower's line and transformer models, in per unit of 1 kVA."""
+
+import cmath
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from orchestrator.grid.feeder import Line, TapChanger, Transformer
+from orchestrator.grid.importers.draft import behind_ratio, single
+from orchestrator.grid.importers.pandapower_tables import Element
+
+_UNRATED_KA = 1e3  # converters write 99999 for a line without a rating
+
+
+def line_model(line: Element, ends: list[int], base_kv: float, f_hz: float) -> Line:
+    length_km, parallel = line.number("length_km"), line.positive("parallel", 1)
+    base_ohm = base_kv**2 * 1000
+    ohm_per_km = complex(line.number("r_ohm_per_km"), line.number("x_ohm_per_km"))
+    siemens_per_km = complex(
+        line.number("g_us_per_km", 0) * 1e-6, math.tau * f_hz * line.number("c_nf_per_km", 0) * 1e-9
+    )
+    max_ka = line.number("max_i_ka", 0) * line.number("df", 1) * parallel
+    return Line(
+        line.name,
+        (ends[0],),
+        (ends[1],),
+        single(ohm_per_km * length_km / parallel / base_ohm),
+        single(siemens_per_km * length_km * parallel * base_ohm / 2),
+        math.sqrt(3) * base_kv * max_ka * 1000 if 0 < max_ka < _UNRATED_KA else None,
+        closed=line.in_service,
+    )
+
+
+def transformer_model(unit: Element, ends: list[int], bases_kv: list[float]) -> Transformer:
+    """The T model that pandapower solves by default."""
+    if unit.fields.get("tap_dependency_table") or unit.fields.get("tap_dependent_impedance"):
+        raise unit.error("tap characteristic tables cannot be modelled. Enter the present values.")
+    if unit.number("tap2_pos", 0) != unit.number("tap2_neutral", 0):
+        raise unit.error(
+            "a second tap changer cannot be modelled. Fold it into the rated voltages."
+        )
+    rated = [unit.positive("vn_hv_kv") / bases_kv[0], unit.positive("vn_lv_kv") / bases_kv[1]]
+    hv, lv = (voltage * _tap(unit, side) for voltage, side in zip(rated, ("hv", "lv"), strict=True))
+    parallel = unit.positive("parallel", 1)
+    kva = unit.positive("sn_mva") * 1000 * parallel
+    z, r = unit.positive("vk_percent") / 100, unit.number("vkr_percent") / 100
+    if abs(r) > z:
+        raise unit.error("vkr_percent exceeds vk_percent. Correct one of them.")
+    x = math.sqrt(z**2 - r**2)
+    hv_leg = complex(
+        r * unit.number("leakage_resistance_ratio_hv", 0.5),
+        x * unit.number("leakage_reactance_ratio_hv", 0.5),
+    )
+    lv_leg = complex(r, x) - hv_leg
+    iron = unit.number("pfe_kw", 0) * parallel / kva
+    core = complex(iron, -math.sqrt(max((unit.number("i0_percent", 0) / 100) ** 2 - iron**2, 0)))
+    tee = np.array([[1 + lv_leg * core, -1], [-1, 1 + hv_leg * core]])
+    tee *= kva / abs(lv) ** 2 / (hv_leg + lv_leg + hv_leg * lv_leg * core)
+    ratio = hv / lv * cmath.rect(1, math.radians(unit.number("shift_degree", 0)))
+    ratings = tuple(kva * unit.number("df", 1) / voltage for voltage in rated)
+    model = Transformer(unit.name, tuple(ends), behind_ratio(tee, ratio), ratings)
+    return replace(model, tap=_tap_changer(unit), closed=unit.in_service)
+
+
+def _tap_kind(unit: Element) -> object:
+    if "tap_changer_type" in unit.fields:
+        return unit.fields["tap_changer_type"]
+    return "Ideal" if unit.fields.get("tap_phase_shifter") else "Ratio"  # before pandapower 3
+
+
+def _tap(unit: Element, side: str) -> complex:
+    """The factor that the tap changer puts on this side's rated voltage."""
+    neutral = unit.number("tap_neutral", 0)
+    steps = unit.number("tap_pos", neutral) - neutral
+    change = steps * unit.number("tap_step_percent", 0) / 100
+    angle = math.radians(unit.number("tap_step_degree", 0))
+    if unit.fields.get("tap_side") != side or _tap_kind(unit) is None:
+        return 1
+    if abs(change) >= 1:
+        raise unit.error("the tap changes the voltage by 100% or more. Check tap_pos.")
+    if _tap_kind(unit) == "Ideal":
+        return cmath.rect(1, steps * angle if angle else 2 * math.asin(change / 2))
+    return 1 + cmath.rect(change, angle)
+
+
+def _tap_changer(unit: Element) -> TapChanger | None:
+    """Fixed, as in pandapower's plain power flow, but open to the feeder's present state."""
+    side, step = unit.fields.get("tap_side"), unit.number("tap_step_percent", 0) / 100
+    in_phase = _tap_kind(unit) != "Ideal" and not unit.number("tap_step_degree", 0)
+    if side not in ("hv", "lv") or not step or not in_phase:
+        return None
+    neutral = unit.number("tap_neutral", 0)
+    low, high = sorted(
+        1 + (unit.number(end, neutral) - neutral) * step for end in ("tap_min", "tap_max")
+    )
+    ratio = abs(_tap(unit, side))
+    return TapChanger((0 if side == "hv" else 1,), ratio, abs(step), low, high, automatic=False)

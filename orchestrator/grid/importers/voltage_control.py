@@ -1,0 +1,57 @@
+"""Generators that hold a voltage become fixed injections at their base-case reactive power."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import root
+
+from orchestrator.errors import InputError, PowerFlowError
+from orchestrator.grid.feeder import Feeder, RealArray
+from orchestrator.grid.importers.draft import Draft
+from orchestrator.grid.powerflow import Injections, base_case, solve
+
+_TOLERANCE_PU = 1e-8
+
+
+def finish_with_held_voltages(draft: Draft, held_pu: Mapping[int, float]) -> Feeder:
+    """`held_pu` is by node of the balanced `draft`; each such node already has a load entry."""
+    feeder = draft.finish()
+    buses = {draft.nodes[node].bus: node for node in held_pu}
+    live = [bus for bus in buses if bus in feeder.phase_nodes and bus not in feeder.source_buses]
+    if not live:
+        return feeder
+    try:
+        outputs_kvar = _reactive_outputs(feeder, {bus: held_pu[buses[bus]] for bus in live})
+    except PowerFlowError:
+        raise InputError(
+            f"{draft.path}: no reactive power holds the set voltages at bus {', '.join(live)}. "
+            "Give these generators a fixed output instead."
+        ) from None
+    for bus, q_kvar in zip(live, outputs_kvar.tolist(), strict=True):
+        draft.add_load(buses[bus], -1j * q_kvar, generates=True)
+        draft.ignore("Voltage control, replaced by its base-case reactive power, at buses", bus)
+    return draft.finish()
+
+
+def _reactive_outputs(feeder: Feeder, held_pu: Mapping[str, float]) -> RealArray:
+    idle = base_case(
+        replace(feeder, loads=tuple(replace(x, p_kw=0, q_kvar=0) for x in feeder.loads))
+    )
+    port = {load.bus: index for index, load in enumerate(feeder.loads)}
+    ports = [port[bus] for bus in held_pu]
+    filed = np.array([[-complex(load.p_kw, load.q_kvar)] for load in feeder.loads])
+    scale_kvar = max(sum(load.kva for load in feeder.loads), 1.0)
+
+    def mismatch_pu(shares: RealArray) -> RealArray:
+        power = filed.copy()
+        power[ports, 0] += 1j * (shares - 1) * scale_kvar
+        flow = solve(idle.network, idle.connections, Injections(power))
+        return flow.port_u_pu[ports, 0] - np.array(list(held_pu.values()))
+
+    # Offset by one, as the solver sizes its first steps by the starting point.
+    solution = root(mismatch_pu, np.ones(len(ports)), options={"eps": 1e-10, "xtol": 1e-10})
+    if np.abs(solution.fun).max() > _TOLERANCE_PU:
+        raise PowerFlowError
+    outputs: RealArray = (solution.x - 1) * scale_kvar
+    return outputs
