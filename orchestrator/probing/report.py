@@ -49,7 +49,7 @@ class Rank(Result):
     rank: int
     unknowns: int
     weakest: float
-    """The least singular value over the largest, with rows and columns scaled alike."""
+    """The least singular value over the largest, with voltages scaled to weigh as powers do."""
     hidden: tuple[HiddenGroup, ...]
 
     @property
@@ -71,7 +71,7 @@ class LoadAccuracy(Result):
     unprobed: Sigma | None
     """From as many slots of readings with no inverter moving."""
     probed: Sigma | None
-    support: Literal["readings", "both", "prior"]
+    support: Literal["readings", "both", "prior", "nothing"]
 
 
 class Accuracy(Result):

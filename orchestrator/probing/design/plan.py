@@ -1,5 +1,7 @@
 """A cycle's setpoints, and what they can do to the feeder."""
 
+from collections.abc import Collection
+
 from orchestrator.probing.estimation.results import Result
 
 
@@ -8,6 +10,10 @@ class Setpoint(Result):
 
     p_kw: float
     q_kvar: float
+
+    @property
+    def kva(self) -> complex:
+        return complex(self.p_kw, self.q_kvar)
 
 
 class Schedule(Result):
@@ -49,3 +55,9 @@ class Plan(Result):
     """The feeder's limit that holds the probes back; None if only the inverters do."""
     notes: tuple[str, ...] = ()
     """What the operator should know about this plan."""
+
+    def without(self, ids: Collection[str]) -> "Plan":
+        """As the other inverters carry it out. The bounds in `voltages` still hold."""
+        kept = tuple(schedule for schedule in self.schedules if schedule.id not in ids)
+        curtailed_kwh = sum(schedule.curtailed_kwh for schedule in kept)
+        return self.model_copy(update={"schedules": kept, "curtailed_kwh": float(curtailed_kwh)})

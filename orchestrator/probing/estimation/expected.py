@@ -1,18 +1,17 @@
-"""The estimator's own model at planned injections, before any reading exists."""
+"""The estimator's own model at planned outputs, before any reading exists."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from orchestrator.campaign.model import Campaign
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.grid.powerflow import Flow
-from orchestrator.probing.estimation.deviations import deviations
+from orchestrator.probing.estimation.deviations import Deviations, deviations
 from orchestrator.probing.estimation.model import Linearisation, Model
 from orchestrator.probing.estimation.observations import Observations
 from orchestrator.probing.estimation.posterior import posterior_of
-from orchestrator.probing.estimation.unknowns import Beliefs
-from orchestrator.probing.placement import P, Placement, Q
+from orchestrator.probing.placement import P, Q
+from orchestrator.probing.situation import Situation
 
 
 @dataclass(frozen=True)
@@ -21,25 +20,56 @@ class Expectation:
     flow: Flow
     slope: Linearisation
 
-    def load_deviations(self) -> RealArray:
-        """By p or q, and by load of `model.placement.loads`; see `Deviations`."""
-        spread = posterior_of(self.slope.jacobian).spread
-        moved = deviations(self.model, self.flow, self.slope, spread)
-        return moved.consumption[:, : len(self.model.placement.loads)]
+    def errors(self, repeats: int = 1) -> Deviations:
+        """What the estimate will be off by, if each slot is read `repeats` times."""
+        spread = posterior_of(self.repeated(repeats)).spread
+        spread[self._gaps] /= repeats**0.5
+        return self.carried(spread)
+
+    def repeated(self, repeats: int) -> RealArray:
+        """The Jacobian of the slots' mean. What is new in each slot averages out like the noise."""
+        if repeats == 1:
+            return self.slope.jacobian
+        jacobian, read = self.slope.jacobian.copy(), self.model.measured.size
+        jacobian[:read] *= repeats**0.5
+        jacobian[:read, self._gaps] /= repeats**0.5
+        return jacobian
+
+    def carried(self, spread: RealArray) -> Deviations:
+        return deviations(self.model, self.flow, self.slope, spread)
+
+    def by_bus(self, moved: Deviations) -> dict[str, RealArray]:
+        """The deviations of each unmetered bus's p and q."""
+        rows = self.model.placement.connections.ports
+        sums: dict[str, RealArray] = {}
+        for row, port in enumerate(rows):
+            if row < len(self.model.placement.loads) or port.bus in self._silent_buses:
+                sums[port.bus] = sums.get(port.bus, 0) + moved.consumption[:, row]
+        return sums
+
+    @property
+    def _silent_buses(self) -> set[str]:
+        placement = self.model.placement
+        return {device.bus for device in placement.point_devices if device.id in placement.silent}
+
+    @property
+    def _gaps(self) -> slice:
+        columns = self.model.unknowns.columns(self.model.unknowns.gaps)
+        return slice(columns[0], columns[-1] + 1) if columns.size else slice(0)
 
 
-def expect(
-    campaign: Campaign, setpoints_kva: ComplexArray, beliefs: Beliefs | None = None
-) -> Expectation:
-    """Linearise at the prior's loads. `setpoints_kva` is by slot and inverter of the campaign."""
-    placement = Placement.of(campaign)
-    net = np.tile(-placement.local_kva, (len(setpoints_kva), 1))
-    for inverter, column in zip(campaign.inverters, setpoints_kva.T, strict=True):
-        phases = campaign.grid.phase_nodes[inverter.bus]
-        points = [placement.point_index[inverter.bus, phase] for phase in phases]
-        net[:, points] += column[:, None] / len(phases)
-    values = np.zeros((4, *net.shape))
-    values[P], values[Q] = net.real, net.imag
-    model = Model(placement, Observations(tuple(range(1, len(net) + 1)), values), beliefs)
+def expect(situation: Situation, outputs_kva: ComplexArray) -> Expectation:
+    """Linearise at the prior's loads. `outputs_kva` is by slot and inverter of the campaign."""
+    model = model_at(situation, outputs_kva)
     flow = model.flow(np.zeros(model.size))
     return Expectation(model, flow, model.linearise(flow))
+
+
+def model_at(situation: Situation, outputs_kva: ComplexArray) -> Model:
+    placement = situation.placement
+    net = outputs_kva @ situation.shares(placement) - placement.local_kva
+    values = np.zeros((4, *net.shape))
+    values[P], values[Q] = net.real, net.imag
+    values[:, :, [device.id in placement.silent for device in placement.point_devices]] = np.nan
+    observations = Observations(tuple(range(1, len(net) + 1)), values)
+    return Model(placement, observations, situation.beliefs, situation.evidence)

@@ -1,0 +1,216 @@
+"""The range of conditions that a plan must be safe in, and the feeder at its corners."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from orchestrator.errors import PowerFlowError
+from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
+from orchestrator.grid.network import Network, Settings
+from orchestrator.grid.powerflow import Flow, Injections, solve
+from orchestrator.grid.sensitivity import Sensitivity
+from orchestrator.probing.design.watch import Watch
+from orchestrator.probing.estimation.model import SMALLEST_LINE_SCALE
+from orchestrator.probing.estimation.unknowns import Beliefs, Block, Unknowns
+from orchestrator.probing.placement import Placement
+from orchestrator.probing.situation import Situation
+
+COLLAPSE_PU = 0.7  # a feeder is not in service with a voltage below this
+TOLERANCE_PU = 1e-7
+PORTS_AT_ONCE = 256
+
+# The side of the range taken by p and q consumed, the source, r, x and the load exponent.
+CORNERS = (
+    (+1, +1, -1, +1, +1, -1),  # the lowest and most sensitive voltages
+    (+1, +1, -1, +1, -1, -1),  # these two upset any balance between a probe's p and q
+    (+1, +1, -1, -1, +1, -1),
+    (-1, -1, +1, -1, -1, +1),  # the least sensitive voltages
+    (-1, -1, +1, +1, +1, -1),  # the highest voltages under export
+    (-1, -1, -1, +1, +1, -1),  # the other four are for the largest currents
+    (+1, -1, -1, +1, +1, -1),
+    (-1, +1, -1, +1, +1, -1),
+    (+1, +1, +1, -1, -1, +1),
+)
+
+
+@dataclass(frozen=True)
+class Corner:
+    flow: Flow
+    sensitivity: Sensitivity
+    changes: RealArray  # of each cause, from the expected feeder
+    reach: float  # 1, unless the feeder collapses before the corner
+
+
+class Anticipated:
+    """A box around the expected feeder: every load, line and the source, each on its own."""
+
+    def __init__(self, situation: Situation) -> None:
+        campaign = situation.campaign
+        # With every device silent, the ports are all the feeder's loads and then the inverters.
+        placement = Placement.of(campaign, (device.id for device in campaign.devices))
+        self.causes, self.connections = placement.causes, placement.connections
+        self.watch = Watch(self.connections.layout)
+        loads = len(placement.loads)
+        self.into_ports: RealArray = np.vstack(
+            [
+                np.zeros((loads, len(campaign.inverters))),
+                situation.shares(placement)[:, placement.inputs].T,
+            ]
+        )
+        """Takes the inverters' outputs to the power into each port."""
+
+        prior = _prior(placement, situation.beliefs)
+        outputs, unsure_kw = _outputs(situation)
+        self._power = self.into_ports @ outputs
+        self._power[:loads] = -(prior.centre[prior.load_p] + 1j * prior.centre[prior.load_q])
+        sigmas = campaign.limits.model_sigmas
+        self._exponents, self._exponent_range = np.zeros((2, len(self._power)))
+        self._exponents[:loads] = prior.centre[prior.exponent_p]
+        self._exponent_range[:loads] = sigmas * prior.sigma[prior.exponent_p]
+
+        causes, doubt = self.causes, campaign.uncertainty
+        self._widths = widths = np.zeros(causes.count)
+        widths[causes.p[:loads]] = campaign.limits.load_range * prior.load_kva
+        widths[causes.q[:loads]] = widths[causes.p[:loads]]
+        widths[causes.p] += self.into_ports @ unsure_kw
+        widths[causes.source] = sigmas * np.hypot(doubt.source_error_pu, doubt.source_drift_pu)
+        widths[causes.line_r] = widths[causes.line_x] = sigmas * prior.sigma[prior.line_r]
+        # A tap or capacitor that is not reported may be in any of its states.
+        taps = [unit.tap for unit in self.connections.layout.regulators if unit.tap]
+        widths[causes.taps] = [max(t.max_ratio - t.ratio, t.ratio - t.min_ratio) for t in taps]
+        widths[causes.capacitors] = 1.0
+
+        self.expected = self._solved(np.zeros(causes.count), 0.0, reach=1.0)
+        self.u_pu = self.watch.u_pu(self.expected.flow.state[:, 0])
+        self.corners = self._corners()
+
+    def widen_source(self, by_pu: float) -> None:
+        self._widths[self.causes.source] += by_pu
+        self.corners = self._corners()
+
+    def voltage_range(self, ports: IndexArray) -> tuple[RealArray, RealArray]:
+        """The lowest and highest voltage of these watched ports, with no probe.
+
+        The linear extreme over the box, widened by the most curvature that any corner shows.
+        """
+        spread = np.concatenate(
+            [
+                self._widths @ np.abs(self._gradients(chunk))
+                for chunk in np.array_split(ports, 1 + len(ports) // PORTS_AT_ONCE)
+            ]
+        )
+        changes = np.column_stack([corner.changes for corner in self.corners])
+        linear = self.rise_pu(self.expected, changes)
+        curvature = (self.corner_u_pu - self.u_pu[:, None] - linear)[ports]
+        centre = self.u_pu[ports]
+        return (
+            centre - spread + curvature.min(axis=1, initial=0.0),
+            centre + spread + curvature.max(axis=1, initial=0.0),
+        )
+
+    @property
+    def corner_u_pu(self) -> RealArray:
+        return self.watch.u_pu(np.hstack([corner.flow.state for corner in self.corners]))
+
+    def rise_pu(self, corner: Corner, changes: RealArray) -> RealArray:
+        """The linear change of each watched voltage, for each column of changes to the causes."""
+        return self.along_voltages(corner, corner.sensitivity.response(changes))
+
+    def along_voltages(self, corner: Corner, state_changes: ComplexArray) -> RealArray:
+        directions = np.sign(self.watch.to_voltages @ corner.flow.state)
+        rises: RealArray = ((self.watch.to_voltages @ state_changes) * directions.conj()).real
+        return rises
+
+    def probed(self, corner: Corner, probes: ComplexArray) -> ComplexArray:
+        """The state with each row of `probes` added to the inverters' outputs."""
+        flow = corner.flow
+        power = flow.injections.power_kva + self.into_ports @ probes.T
+        return solve(
+            flow.network,
+            self.connections,
+            replace(flow.injections, power_kva=power),
+            start=np.tile(flow.port_voltages, len(probes)),
+            tolerance_pu=TOLERANCE_PU,
+        ).state
+
+    def _gradients(self, ports: IndexArray) -> RealArray:
+        rows = self.watch.to_voltages[ports]
+        return self.expected.sensitivity.gradients(
+            rows.toarray() * np.sign(rows @ self.expected.flow.state)
+        )
+
+    def _corners(self) -> list[Corner]:
+        causes = self.causes
+        sides = []
+        for p, q, source, r, x, exponent in CORNERS:
+            signs = np.zeros(causes.count)
+            signs[causes.p], signs[causes.q], signs[causes.source] = -p, -q, source
+            signs[causes.line_r], signs[causes.line_x] = r, x
+            sides.append((signs, exponent))
+        # Load on one phase lifts another, so each phase has a worst pattern of its own.
+        for gradient in self._gradients(self._weakest_ports).T:
+            signs = -np.sign(gradient)
+            signs[causes.taps] = signs[causes.capacitors] = 0
+            sides.append((signs, -1))
+        distinct = {
+            (signs * self._widths + 0.0).tobytes() + (k * self._exponent_range + 0.0).tobytes(): (
+                signs * self._widths,
+                k,
+            )
+            for signs, k in sides
+        }
+        return [self._furthest(*side) for side in distinct.values()]
+
+    @cached_property
+    def _weakest_ports(self) -> IndexArray:
+        """On each phase, the port that the whole range of load lowers most."""
+        loading = np.zeros((self.causes.count, 1))
+        loading[self.causes.p, 0] = loading[self.causes.q, 0] = -self._widths[self.causes.q]
+        lowered = self.u_pu + self.rise_pu(self.expected, loading)[:, 0]
+        phases = np.array([port.phase for port in self.watch.ports])
+        return np.array(
+            [np.where(phases == phase, lowered, np.inf).argmin() for phase in np.unique(phases)]
+        )
+
+    def _furthest(self, changes: RealArray, exponent_side: float) -> Corner:
+        in_service = self.u_pu >= COLLAPSE_PU
+        for reach in np.arange(10, 0, -1) / 10:
+            with suppress(PowerFlowError):
+                corner = self._solved(changes, exponent_side, reach)
+                if (self.watch.u_pu(corner.flow.state)[in_service] >= COLLAPSE_PU).all():
+                    return corner
+        return replace(self.expected, reach=0.0)
+
+    def _solved(self, changes: RealArray, exponent_side: float, reach: float) -> Corner:
+        causes, layout = self.causes, self.connections.layout
+        changes = reach * changes
+        r_scales, x_scales = (
+            np.maximum(1 + changes[part], SMALLEST_LINE_SCALE)
+            for part in (causes.line_r, causes.line_x)
+        )
+        exponents = self._exponents + reach * exponent_side * self._exponent_range
+        injections = Injections(
+            (self._power + changes[causes.p] + 1j * changes[causes.q])[:, None],
+            (exponents, exponents) if exponents.any() else None,
+            1 + changes[causes.source],
+        )
+        network = Network(layout, Settings(r_scales, x_scales))
+        flow = solve(network, self.connections, injections, tolerance_pu=TOLERANCE_PU / 10)
+        return Corner(flow, Sensitivity(causes, flow), changes, reach)
+
+
+def _prior(placement: Placement, beliefs: Beliefs) -> Unknowns:
+    return Unknowns(placement, beliefs, Block(np.empty(0, dtype=np.intp), 0.0, 0.0, 1.0))
+
+
+def _outputs(situation: Situation) -> tuple[ComplexArray, RealArray]:
+    """Each inverter's nominal output, and how many kW the bus's generation may be off from it."""
+    inverters = situation.campaign.inverters
+    unknown_kva = np.array([x.kva * (x.id not in situation.capabilities) for x in inverters])
+    half_of_pv = unknown_kva * [(inverter.kind == "pv") / 2 for inverter in inverters]
+    # A generator that the feeder file has on the same bus may be this very inverter, or another.
+    generators = situation.campaign.grid.generators
+    filed_kw = [sum(abs(g.p_kw) for g in generators if g.bus == x.bus) for x in inverters]
+    return situation.nominal_kva + half_of_pv, unknown_kva - half_of_pv + filed_kw

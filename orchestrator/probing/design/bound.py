@@ -1,0 +1,107 @@
+"""A bound on what a probe can do to voltages or currents, whichever agents act.
+
+While the slot changes, each agent may be at nominal, at its last setpoint or at its next. The worst
+case for a quantity takes each agent's worst choice separately, so it is a sum over the inverters and
+needs no search through subsets.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
+
+ROWS_AT_ONCE = 1024  # caps the memory on large feeders
+
+Moves = tuple[tuple[float, float], tuple[float, float]]
+"""Two things that an agent may do, each as weights on its last and its next setpoint."""
+
+LEVELS: Moves = ((1, 0), (0, 1))
+"""It is still at the last setpoint, or already at the next."""
+STEPS: Moves = ((-1, 1), (-1, 0))
+"""It steps to the next setpoint, or aborts to nominal."""
+
+
+@dataclass(frozen=True)
+class Bound:
+    """Row r changes by at most `features(change) @ slopes[inverter, :, r]` for each inverter.
+
+    The features are p, q, |p|, |q| and |p + jq|. Results have a row for each change of slot, from
+    the start of the first to the end of the last.
+    """
+
+    moves: Moves
+    slopes: RealArray
+    allowances: RealArray
+    names: Sequence[str]
+
+    def effects(self, probe: ComplexArray) -> RealArray:
+        features = [_features(change) for change in self._changes(probe)]
+        sums = [np.zeros((len(probe) + 1, 0))]
+        for start in range(0, len(self.allowances), ROWS_AT_ONCE):
+            first, second = (f @ self.slopes[:, :, start : start + ROWS_AT_ONCE] for f in features)
+            np.maximum(first, second, out=first)
+            sums.append(np.maximum(first, 0, out=first).sum(axis=0))
+        return np.hstack(sums)
+
+    def usage(self, probe: ComplexArray) -> RealArray:
+        """Effects as shares of the allowances. Scaling a probe scales them alike."""
+        return self.effects(probe) / self.allowances
+
+    def worst_moves(self, probe: ComplexArray, at: IndexArray, rows: IndexArray) -> RealArray:
+        """Each agent's worst move, as weights by (last or next setpoint, case, inverter).
+
+        A case is one of `rows` at one of the changes of slot `at`.
+        """
+        slopes = self.slopes[:, :, rows]
+        effects = [
+            np.einsum("icf,ifc->ci", _features(change[at]), slopes)
+            for change in self._changes(probe)
+        ]
+        choices = np.argmax([np.zeros_like(effects[0]), *effects], axis=0)
+        weights: RealArray = np.array([(0, 0), *self.moves], dtype=float).T[:, choices]
+        return weights
+
+    def gradient(self, probe: ComplexArray, weights: RealArray) -> ComplexArray:
+        """Of `(weights * usage).sum()`, as d/dp + j d/dq."""
+        at, rows = weights.nonzero()
+        on_last, on_next = self.worst_moves(probe, at, rows)
+        padded = with_nominal_ends(probe)
+        change = on_last * padded[at] + on_next * padded[at + 1]
+        p, q, abs_p, abs_q, size = self.slopes[:, :, rows].transpose(1, 2, 0)
+        slope = p + abs_p * np.sign(change.real) + 1j * (q + abs_q * np.sign(change.imag))
+        slope += size * np.sign(change)
+        slope *= (weights[at, rows] / self.allowances[rows])[:, None]
+        of_case = np.eye(len(padded))
+        total: ComplexArray = of_case[:, at] @ (on_last * slope)
+        return (total + of_case[:, at + 1] @ (on_next * slope))[1:-1]
+
+    def reach_alone(self, direction: complex) -> RealArray:
+        """How far each inverter could go in a direction of unit size, were it the only one."""
+        per_kva = _features(np.array([[direction]]))[0, 0] @ self.slopes / self.allowances
+        reach: RealArray = 1 / per_kva.max(axis=1, initial=np.finfo(float).eps)
+        return reach
+
+    def only(self, rows: IndexArray) -> "Bound":
+        return replace(
+            self,
+            slopes=np.ascontiguousarray(self.slopes[:, :, rows]),
+            allowances=self.allowances[rows],
+            names=[self.names[row] for row in rows],
+        )
+
+    def _changes(self, probe: ComplexArray) -> list[ComplexArray]:
+        padded = with_nominal_ends(probe)
+        return [on_last * padded[:-1] + on_next * padded[1:] for on_last, on_next in self.moves]
+
+
+def with_nominal_ends(probe: ComplexArray) -> ComplexArray:
+    idle = np.zeros((1, probe.shape[1]), dtype=complex)
+    return np.vstack([idle, probe, idle])
+
+
+def _features(changes: ComplexArray) -> RealArray:
+    """By (inverter, change, feature)."""
+    p, q = changes.real.T, changes.imag.T
+    return np.stack([p, q, np.abs(p), np.abs(q), np.hypot(p, q)], axis=-1)

@@ -1,0 +1,149 @@
+"""Plans a cycle's probes."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.state import FeederState
+from orchestrator.grid.feeder import ComplexArray
+from orchestrator.probing.capability import Capability
+from orchestrator.probing.design.information import Information
+from orchestrator.probing.design.optimiser import optimise, usage, within
+from orchestrator.probing.design.plan import Plan, Schedule, Setpoint
+from orchestrator.probing.design.room import SECONDS_PER_HOUR, Room, room_of
+from orchestrator.probing.design.safety import Safety, critical_rows
+from orchestrator.probing.design.timing import choose_timing
+from orchestrator.probing.estimation.calibration import Calibration
+from orchestrator.probing.situation import Situation
+
+RANDOM_SHARE = 0.05  # an optimum repeats its best slots, and repeated slots add no rank
+NEGLIGIBLE = 1e-6  # as a share of an inverter's rating
+INSIDE = 1 - 1e-9  # keeps rounding from carrying a setpoint past a rating
+
+
+def plan_probes(
+    campaign: Campaign,
+    capabilities: Mapping[str, Capability] | None = None,
+    *,
+    present: Collection[str] | None = None,
+    state: FeederState | None = None,
+    calibration: Calibration | None = None,
+    seed: int = 0,
+) -> Plan:
+    """The probes that minimise the loads' posterior variance, safe whichever agents act.
+
+    `present` holds the ids of the devices that are online; by default, all. An inverter that is
+    missing from `capabilities` only measures, and with no `capabilities` at all they are assumed.
+    The same inputs give the same plan. Raises `InputError` if the slots outlast the interval.
+    """
+    planner = Planner(Situation.of(campaign, capabilities, present, state, calibration))
+    return planner.plan(planner.design(seed))
+
+
+class Planner:
+    """A probe has a column for every inverter of the campaign, moving or not."""
+
+    def __init__(self, situation: Situation) -> None:
+        self.situation = situation
+        self.timing = choose_timing(situation)
+        self.left_as_meters = self._left_as_meters()
+        inverters = situation.campaign.inverters
+        room = room_of(
+            inverters,
+            [situation.capabilities.get(each.id, Capability(kva=0.0)) for each in inverters],
+            self.timing.slots * self.timing.slot_s,
+        )
+        reach = np.array([0.0 if x.id in self.left_as_meters else 2 * x.kva for x in inverters])
+        self.room = room.narrowed(reach, reach)
+        self.safety = Safety(situation)
+
+    def design(self, seed: int) -> ComplexArray:
+        random, slots = np.random.default_rng(seed), self.timing.slots
+        fair = self._fair_room(random)
+        sizes = fair.span / 2
+        start = fair.sample(slots, random)
+        if not (sizes.any() and self.situation.graph.unmetered.any()):
+            return within(self.safety.bounds, start)
+        bounds = [critical_rows(bound, start) for bound in self.safety.bounds]
+        information = Information(self.situation, slots, sizes, random)
+        best = optimise(information.along_patterns(start), sizes, information, self.room, bounds)
+        return (1 - RANDOM_SHARE) * best + RANDOM_SHARE * within(bounds, start)
+
+    def plan(self, probe: ComplexArray) -> Plan:
+        """Makes any probe safe, whoever designed it."""
+        probe = INSIDE * self.room.fit(probe)
+        probe, limited_by = self.safety.confirmed(probe)
+        moves = np.abs(probe).max(axis=0, initial=0.0) > NEGLIGIBLE * self.room.kva
+        probe = probe * moves
+        schedules, reasons = [], {}
+        for column, inverter in enumerate(self.situation.campaign.inverters):
+            if moves[column]:
+                schedules.append(self._schedule(column, probe[:, column]))
+            elif inverter.id not in self.situation.absent:
+                reasons[inverter.id] = self.left_as_meters.get(inverter.id) or (
+                    "the feeder's limits leave it no room"
+                    if self.room.span[column]
+                    else "it has no power to spare"
+                )
+        return Plan(
+            slots=self.timing.slots,
+            slot_s=self.timing.slot_s,
+            schedules=tuple(schedules),
+            left_as_meters=reasons,
+            curtailed_kwh=sum(schedule.curtailed_kwh for schedule in schedules),
+            voltages=self.safety.envelope(probe),
+            limited_by=limited_by,
+            notes=(*self._timing_notes(), *self.safety.notes),
+        )
+
+    def _left_as_meters(self) -> dict[str, str]:
+        situation, timing = self.situation, self.timing
+        reasons = {}
+        for inverter in situation.campaign.inverters:
+            if inverter.id not in situation.capabilities:
+                reasons[inverter.id] = "it reported no capability"
+            elif inverter.id in timing.too_slow:
+                reasons[inverter.id] = (
+                    f"it needs {timing.too_slow[inverter.id]:g} s to settle, "
+                    f"too long for slots of {timing.slot_s:g} s"
+                )
+            elif inverter.bus in situation.campaign.grid.source_buses:
+                reasons[inverter.id] = "it sits at the source, where a probe reaches no line"
+            elif timing.slots == 1:
+                reasons[inverter.id] = "a single slot has no other to be compared with"
+        return reasons
+
+    def _fair_room(self, random: np.random.Generator) -> Room:
+        """The inverters' room, cut to equal shares of the limits so that a random probe fits."""
+        bounds, share = self.safety.bounds, 1.0
+        p_kw, q_kvar = (
+            np.min([bound.reach_alone(sign * unit) for bound in bounds for sign in (1, -1)], axis=0)
+            for unit in (1, 1j)
+        )
+        for _ in range(3):
+            room = self.room.narrowed(share * p_kw, share * q_kvar)
+            share /= max(usage(bounds, room.sample(self.timing.slots, random)), 1.0)
+        return self.room.narrowed(share * p_kw, share * q_kvar)
+
+    def _schedule(self, column: int, changes: ComplexArray) -> Schedule:
+        inverter, nominal = self.situation.campaign.inverters[column], self.room.nominal[column]
+        held_back_kwh = -changes.real.sum() * self.timing.slot_s / SECONDS_PER_HOUR
+        return Schedule(
+            id=inverter.id,
+            bus=inverter.bus,
+            nominal=Setpoint(p_kw=nominal.real, q_kvar=nominal.imag),
+            setpoints=tuple(Setpoint(p_kw=x.real, q_kvar=x.imag) for x in nominal + changes),
+            curtailed_kwh=abs(held_back_kwh) if inverter.kind == "pv" else 0.0,
+        )
+
+    def _timing_notes(self) -> list[str]:
+        timing, notes = self.timing, []
+        if timing.slot_s > (asked_s := self.situation.campaign.slot_s):
+            notes.append(f"Slots last {timing.slot_s:g} s, not {asked_s:g} s, for slow devices.")
+        if timing.too_slow:
+            notes.append(
+                f"Readings from {', '.join(timing.too_slow)} may lag the slots. "
+                "Use fewer slots, or raise limits.interval_s."
+            )
+        return notes

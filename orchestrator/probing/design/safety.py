@@ -1,0 +1,196 @@
+"""The feeder's limits on a probe: a linear bound to design with, and the power flow to confirm."""
+
+import numpy as np
+
+from orchestrator.campaign.limits import Limits
+from orchestrator.errors import PowerFlowError
+from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
+from orchestrator.probing.design.anticipated import COLLAPSE_PU, Anticipated, Corner
+from orchestrator.probing.design.bound import LEVELS, STEPS, Bound, with_nominal_ends
+from orchestrator.probing.design.plan import SlotVoltages
+from orchestrator.probing.situation import Situation
+
+HEADROOM = 1.05  # on every slope, for curvature and for conditions between the corners
+NO_ALLOWANCE = 1e-12  # stands for zero, so that usage stays finite
+ATTEMPTS = 8
+
+
+class Safety:
+    """Voltage rows are each watched port's rise, then each one's drop."""
+
+    def __init__(self, situation: Situation) -> None:
+        limits = situation.campaign.limits
+        self._range = anticipated = Anticipated(situation)
+        watch = anticipated.watch
+        self.notes = _cover_live_voltages(anticipated, situation)
+        if (reach := min(corner.reach for corner in anticipated.corners)) < 1:
+            self.notes.append(
+                f"The feeder falls below {COLLAPSE_PU} pu inside the anticipated range, so the "
+                f"plan was proved {reach:.0%} of the way to the range's worst corner."
+            )
+        voltage_slopes, current_slopes, currents_kva = _slopes(anticipated)
+        names = [f"the voltage at {name}" for name in watch.port_names] * 2
+        self.levels = Bound(LEVELS, voltage_slopes, _voltage_allowances(anticipated, limits), names)
+        self.steps = Bound(
+            STEPS,
+            voltage_slopes,
+            np.full(len(names), limits.u_step_pu),
+            [f"the voltage step at {name}" for name in watch.port_names] * 2,
+        )
+        margins_kva = np.maximum(limits.rating_margin * watch.ratings_kva, NO_ALLOWANCE)
+        self.currents = Bound(
+            LEVELS,
+            current_slopes,
+            np.maximum(watch.ratings_kva - currents_kva, margins_kva),
+            [f"the rating of {name}" for name in watch.conductor_names],
+        )
+        self.bounds = [b for b in (self.levels, self.steps, self.currents) if b.allowances.size]
+
+    def confirmed(self, probe: ComplexArray) -> tuple[ComplexArray, str | None]:
+        """The probe, scaled down if the bound or the power flow asks for it, and its limit."""
+        usages = [bound.usage(probe) for bound in self.bounds]
+        most, name = max(
+            (usage.max(), bound.names[usage.max(axis=0).argmax()])
+            for bound, usage in zip(self.bounds, usages, strict=True)
+        )
+        probe = probe / max(most, 1.0)
+        tightest = [usage.argmax(axis=1) for usage in usages]
+        for _ in range(ATTEMPTS):
+            found = self._usage_by_power_flow(probe, tightest)
+            if found <= 1:
+                return probe, name if most > 0.95 else None
+            probe = probe / (1.02 * found)
+        return 0 * probe, name
+
+    def envelope(self, probe: ComplexArray) -> tuple[SlotVoltages, ...]:
+        anticipated = self._range
+        slots = with_nominal_ends(probe)[:-1]
+        u_pu = anticipated.watch.u_pu(anticipated.probed(anticipated.expected, slots))
+        rises, drops = (half.max(axis=1) for half in np.hsplit(self.levels.effects(probe), 2))
+        steps = self.steps.effects(probe).max(axis=1)
+        rises, drops, steps = (
+            np.append(0, np.maximum(worst[:-1], worst[1:])) for worst in (rises, drops, steps)
+        )
+        return tuple(
+            SlotVoltages(
+                slot=slot,
+                u_min_pu=u_pu[:, slot].min(),
+                u_max_pu=u_pu[:, slot].max(),
+                drop_pu=drops[slot],
+                rise_pu=rises[slot],
+                step_pu=steps[slot],
+            )
+            for slot in range(len(slots))
+        )
+
+    def _usage_by_power_flow(self, probe: ComplexArray, tightest: list[IndexArray]) -> float:
+        """At every corner and change of slot, with the agents worst for each kind of limit."""
+        padded, at = with_nominal_ends(probe), np.arange(len(probe) + 1)
+        cases = {}
+        for bound, rows in zip(self.bounds, tightest, strict=True):
+            on_last, on_next = bound.worst_moves(probe, at, rows)
+            cases[id(bound)] = np.maximum(on_last, 0) * padded[:-1] + on_next * padded[1:]
+            if bound is self.steps:
+                before = -on_last * padded[:-1]
+        after = cases.pop(id(self.steps))
+        outputs = np.vstack([before, after, *cases.values()])
+        try:
+            return max(self._usage_at(corner, outputs, len(at)) for corner in self._range.corners)
+        except PowerFlowError:
+            return 2.0
+
+    def _usage_at(self, corner: Corner, outputs: ComplexArray, steps: int) -> float:
+        """The first rows of `outputs` are the states before `steps` steps, and the next, after."""
+        watch = self._range.watch
+        states = self._range.probed(corner, np.vstack([outputs, 0 * outputs[:1]]))
+        u_pu = watch.u_pu(states)
+        currents_kva = np.abs(watch.to_currents(corner.flow.network) @ states)
+        rises = u_pu - u_pu[:, -1:]
+        jumps = u_pu[:, steps : 2 * steps] - u_pu[:, :steps]
+        changes = [
+            (self.levels, np.vstack([rises, -rises])),
+            (self.steps, np.vstack([jumps, -jumps])),
+            (self.currents, currents_kva - currents_kva[:, -1:]),
+        ]
+        return max(
+            float((change.max(axis=1) / bound.allowances).max(initial=0.0))
+            for bound, change in changes
+        )
+
+
+def critical_rows(bound: Bound, samples: ComplexArray) -> Bound:
+    """The few rows that are tightest for some inverter alone or some sample, to design with."""
+    p, q, abs_p, abs_q, size = (bound.slopes / bound.allowances).transpose(1, 0, 2)
+    alone = [
+        slope.argmax(axis=1)
+        for centre, width in ((p, abs_p), (q, abs_q))
+        for slope in (width + size + centre, width + size - centre)
+    ]
+    together = np.argsort(-bound.usage(samples), axis=1)[:, :2].ravel()
+    return bound.only(np.unique(np.concatenate([*alone, together])))
+
+
+def _cover_live_voltages(anticipated: Anticipated, situation: Situation) -> list[str]:
+    """Live readings can only widen the range: a sensor that is wrong must not loosen a limit."""
+    row_of = {(port.bus, port.phase): row for row, port in enumerate(anticipated.watch.ports)}
+    live = [
+        (row_of[inverter.bus, phase], u_pu, inverter.id)
+        for inverter in situation.campaign.inverters
+        if (now := situation.capabilities.get(inverter.id))
+        for phase, u_pu in zip(
+            situation.campaign.grid.phase_nodes[inverter.bus], now.u_pu, strict=False
+        )
+        if np.isfinite(u_pu)
+    ]
+    if not live:
+        return []
+    rows, read_pu, ids = zip(*live, strict=True)
+    lowest, highest = anticipated.voltage_range(np.array(rows))
+    outside = np.maximum(lowest - read_pu, read_pu - highest)
+    worst = int(outside.argmax())
+    if outside[worst] <= 0:
+        return []
+    anticipated.widen_source(min(outside[worst], 1 - COLLAPSE_PU))
+    return [
+        f"{ids[worst]} reads {read_pu[worst]:.3f} pu, outside the anticipated "
+        f"{lowest[worst]:.3f} to {highest[worst]:.3f}, so the range was widened."
+    ]
+
+
+def _voltage_allowances(anticipated: Anticipated, limits: Limits) -> RealArray:
+    at_corners = anticipated.corner_u_pu
+    lowest, highest = at_corners.min(axis=1), at_corners.max(axis=1)
+    # Where the corners already leave only the margin, the full range cannot leave less.
+    roomy = np.maximum(limits.u_max_pu - highest, lowest - limits.u_min_pu) > limits.u_margin_pu
+    if roomy.any():
+        lowest[roomy], highest[roomy] = anticipated.voltage_range(np.flatnonzero(roomy))
+    spare = np.concatenate([limits.u_max_pu - highest, lowest - limits.u_min_pu])
+    return np.maximum(spare, max(limits.u_margin_pu, NO_ALLOWANCE))
+
+
+def _slopes(anticipated: Anticipated) -> tuple[RealArray, RealArray, RealArray]:
+    """The voltages' and the currents' slopes as `Bound` takes them, and the largest currents."""
+    causes, watch = anticipated.causes, anticipated.watch
+    count = anticipated.into_ports.shape[1]
+    per_unit = np.zeros((causes.count, 2 * count))
+    per_unit[causes.p, :count] = per_unit[causes.q, count:] = anticipated.into_ports
+    least, most = np.array(np.inf), np.array(-np.inf)
+    gains = currents_kva = np.array(0.0)
+    for corner in anticipated.corners:
+        response = corner.sensitivity.response(per_unit)
+        rises = anticipated.along_voltages(corner, response)
+        least, most = np.minimum(least, rises), np.maximum(most, rises)
+        to_currents = watch.to_currents(corner.flow.network)
+        per_kw, per_kvar = np.hsplit(to_currents @ response, 2)
+        # The most current that a kVA can add, at whatever power factor.
+        gains = np.maximum(gains, (abs(per_kw + 1j * per_kvar) + abs(per_kw - 1j * per_kvar)) / 2)
+        currents_kva = np.maximum(currents_kva, abs(to_currents @ corner.flow.state[:, 0]))
+
+    centre = ((most + least) / 2).T.reshape(2, count, -1).swapaxes(0, 1)
+    width = ((most - least) / 2).T.reshape(2, count, -1).swapaxes(0, 1)
+    width = HEADROOM * width + (HEADROOM - 1) * abs(centre)
+    voltage_slopes = np.zeros((count, 5, 2 * len(watch.ports)))
+    voltage_slopes[:, :2], voltage_slopes[:, 2:4] = np.dstack([centre, -centre]), np.tile(width, 2)
+    current_slopes = np.zeros((count, 5, len(currents_kva)))
+    current_slopes[:, 4] = HEADROOM * gains.T
+    return voltage_slopes, current_slopes, currents_kva

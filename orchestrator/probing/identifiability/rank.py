@@ -1,0 +1,108 @@
+"""The numerical rank of the readings' Jacobian with respect to the unmetered loads.
+
+This is the paper's Jacobian with the voltages eliminated, so the two lack the same rank. As in the
+paper, the feeder and the sensors are taken as exact.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
+from orchestrator.grid.sensitivity import Sensitivity
+from orchestrator.probing.estimation.expected import model_at
+from orchestrator.probing.placement import THETA, Placement
+from orchestrator.probing.report import HiddenGroup, Rank
+from orchestrator.probing.situation import Situation
+
+TOLERANCE = 1e-14
+"""A singular value counts when it is above this share of the largest, and above its round-off."""
+BEYOND_DOUBT = 1e-6  # no round-off is this large
+OVER_ROUND_OFF = 5.0
+NUDGE = 1e-12  # too little to change a singular value, but enough to round differently
+TYPICAL_DROP_PU = 0.01
+HIDDEN_SHARE = 1e-4  # of a load's variation that no reading shows
+SUM_SHARE = 0.05
+
+
+def rank_at(situation: Situation, outputs_kva: ComplexArray) -> Rank:
+    """`outputs_kva` is by slot and inverter of the campaign."""
+    ports = _unknown_ports(situation.placement)
+    unknowns = 2 * len(ports)
+    jacobian = _jacobian(situation, outputs_kva, ports, nudge=0.0)
+    strengths, directions = np.zeros(0), np.zeros((0, unknowns))
+    if jacobian.size:
+        tall = len(jacobian) > unknowns
+        square = np.linalg.qr(jacobian, mode="r") if tall else jacobian
+        _, strengths, directions = np.linalg.svd(square, full_matrices=False)
+    largest = max(strengths.max(initial=0.0), 1.0)
+    counts = strengths > TOLERANCE * largest
+    if (doubtful := counts & (strengths < BEYOND_DOUBT * largest)).any():
+        # Stiff switches lose many digits, so the round-off is measured, direction by direction.
+        change = _jacobian(situation, outputs_kva, ports, NUDGE) - jacobian
+        round_off = np.linalg.norm(change @ directions[doubtful].T, axis=0)
+        counts[doubtful] = strengths[doubtful] > OVER_ROUND_OFF * round_off
+    rank = int(counts.sum())
+    buses = [situation.placement.connections.ports[port].bus for port in ports]
+    return Rank(
+        rank=rank,
+        unknowns=unknowns,
+        weakest=strengths.min(initial=largest) / largest if len(strengths) == unknowns else 0.0,
+        hidden=_hidden(directions[counts], buses) if rank < unknowns else (),
+    )
+
+
+def _unknown_ports(placement: Placement) -> IndexArray:
+    """The loads, and any absent inverter that has no load to be counted into."""
+    loaded = {load.bus for load in placement.loads}
+    unheard = [
+        len(placement.loads) + order
+        for order, point in enumerate(placement.inputs)
+        if placement.point_devices[point].id in placement.silent
+        and placement.points[point].bus not in loaded
+    ]
+    return np.array([*range(len(placement.loads)), *unheard], dtype=np.intp)
+
+
+def _jacobian(
+    situation: Situation, outputs_kva: ComplexArray, ports: IndexArray, nudge: float
+) -> RealArray:
+    """Columns are each port's p, then each port's q. Voltage rows are scaled to the power rows."""
+    placement = situation.placement
+    model = model_at(situation, outputs_kva * (1 + nudge))
+    z = np.zeros(model.size)
+    flow = model.flow(z, start=None if not nudge else model.flow(z).port_voltages * (1 + nudge))
+    causes = np.concatenate([placement.causes.p[ports], placement.causes.q[ports]])
+    exponents = np.array(flow.injections.exponents or np.zeros((2, len(flow.port_voltages))))
+    read = model.present[0]
+    blocks = []
+    for slot, u_pu in enumerate(flow.port_u_pu.T):
+        channels = placement.outcome_gradients(flow.state[:, slot])[read]
+        gradients = Sensitivity(placement.causes, flow, slot).gradients(channels)
+        blocks.append(gradients[causes].T * (u_pu**exponents)[:, ports].ravel())
+    jacobian = np.array(blocks)
+    voltages = placement.channel_quantity[read] <= THETA
+    floor = TYPICAL_DROP_PU / max(placement.load_kva.sum(), 1.0)
+    jacobian[:, voltages] /= np.abs(jacobian[:, voltages]).max(initial=floor)
+    return jacobian.reshape(len(blocks) * len(voltages), len(causes))
+
+
+def _hidden(seen: RealArray, buses: list[str]) -> tuple[HiddenGroup, ...]:
+    """Groups the buses that the null space ties together."""
+    unseen = -seen.T @ seen
+    unseen[np.diag_indices_from(unseen)] += 1
+    shares = unseen.diagonal()
+    hidden = np.flatnonzero(shares > min(HIDDEN_SHARE, shares.max() / 2))
+    owners = np.array(buses * 2)[hidden]
+    unseen = unseen[np.ix_(hidden, hidden)]
+    tied = (unseen**2 > HIDDEN_SHARE * np.outer(shares[hidden], shares[hidden])) | (
+        owners[:, None] == owners
+    )
+    count, group_of = connected_components(tied, directed=False)
+    groups = []
+    for group in range(count):
+        members = group_of == group
+        sums = np.array([members & (hidden < len(buses)), members & (hidden >= len(buses))])
+        lost = np.einsum("ij,ij->", sums @ unseen, sums) / members.sum()
+        names = tuple(dict.fromkeys(owners[members].tolist()))
+        groups.append(HiddenGroup(buses=names, sum_is_seen=bool(lost < SUM_SHARE)))
+    return tuple(groups)

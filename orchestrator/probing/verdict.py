@@ -1,0 +1,66 @@
+"""A check's result in plain words."""
+
+from collections.abc import Sequence
+
+from orchestrator.campaign.model import Campaign
+from orchestrator.probing.accuracy import WORTHWHILE
+from orchestrator.probing.design.plan import Plan
+from orchestrator.probing.report import Accuracy, Certificate, Rank
+
+
+def verdict(
+    campaign: Campaign,
+    plan: Plan,
+    theorem: Certificate,
+    rank: Rank,
+    accuracy: Accuracy,
+    *,
+    held_back: bool,
+) -> str:
+    if not rank.unknowns:
+        return "Identifiable: every load is metered, so there is nothing left to learn."
+    sentences = [_identifiability(theorem, rank)]
+    if held_back:
+        sentences.append(f"Larger probes would identify them, but {plan.limited_by} forbids it.")
+    if not rank.full:
+        sentences.append(_consequence(campaign))
+    return " ".join([*sentences, _benefit(plan, accuracy)])
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def _identifiability(theorem: Certificate, rank: Rank) -> str:
+    if rank.full:
+        link = f"as Theorem {theorem.number}" if theorem.holds else "though no theorem"
+        return f"Identifiable: the Jacobian has full rank, {link} certifies."
+    despite = f" although Theorem {theorem.number} holds" if theorem.holds else ""
+    buses = [bus for group in rank.hidden for bus in group.buses]
+    return (
+        f"Not identifiable{despite}: the readings fix {rank.rank} of {rank.unknowns} unknowns, "
+        f"and leave the loads at {listed(buses)} open."
+    )
+
+
+def _consequence(campaign: Campaign) -> str:
+    if campaign.uncertainty.load_prior is None:
+        return "With no load_prior to fall back on, cycles are skipped."
+    if campaign.strict:
+        return "The campaign is strict, so cycles are skipped."
+    return "Cycles still run, and the prior fills the gap."
+
+
+def _benefit(plan: Plan, accuracy: Accuracy) -> str:
+    if not plan.schedules:
+        return "No inverter moves, so the readings are snapshots."
+    before_kw, after_kw = accuracy.unprobed_kw, accuracy.probed_kw
+    if not accuracy.probing_helps:
+        return (
+            f"Probing will not help in this cycle: it takes less than {WORTHWHILE:.0%} off the "
+            "error of the same readings with no probe."
+        )
+    if before_kw is None or after_kw is None:
+        return "Probing helps: without it, some loads cannot be bounded at all."
+    return f"Probing cuts the expected error from {before_kw:.3g} to {after_kw:.3g} kW a load."
