@@ -6,10 +6,13 @@ from collections.abc import Coroutine
 from contextlib import suppress
 
 
-def run_until_signalled(main: Coroutine[object, object, None]) -> None:
-    """Run `main`, and cancel it at the first signal. Later ones cannot cut its clean-up short."""
+def run_until_signalled(main: Coroutine[object, object, None]) -> bool:
+    """Run `main`, and return whether it ended by itself.
 
-    async def supervise() -> None:
+    The first signal cancels it. Later ones cannot cut its clean-up short.
+    """
+
+    async def supervise() -> bool:
         task = asyncio.create_task(main)
 
         def stop() -> None:
@@ -21,5 +24,6 @@ def run_until_signalled(main: Coroutine[object, object, None]) -> None:
                 asyncio.get_running_loop().add_signal_handler(number, stop)
         with suppress(asyncio.CancelledError):
             await task
+        return not task.cancelled()
 
-    asyncio.run(supervise())
+    return asyncio.run(supervise())

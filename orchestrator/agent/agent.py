@@ -212,7 +212,7 @@ class Agent:
     async def _answer_polls(self) -> None:
         while True:
             poll, received_s = await self._polls.get()
-            capability, problem = await self._look_at_device()
+            capability, voltages_pu, problem = await self._look_at_device()
             now_s = monotonic()
             self._send(
                 messages.Status(
@@ -222,6 +222,7 @@ class Agent:
                     sent_s=now_s,
                     wall_zero_s=self._clock() - now_s,
                     capability=capability,
+                    voltages_pu=voltages_pu,
                     ready_in_s=self._ready_in_s(),
                     problem=problem,
                 )
@@ -233,18 +234,23 @@ class Agent:
             return remaining_s + (self._limits.min_rest_s if self._probe.plan.setpoints else 0.0)
         return max(0.0, self._admission.rested_s - monotonic())
 
-    async def _look_at_device(self) -> tuple[Capability | None, str | None]:
-        """What the inverter may be asked for, or else why it can only measure."""
+    async def _look_at_device(self) -> tuple[Capability | None, tuple[float, ...], str | None]:
+        """What the inverter may be asked for and its voltages, or else why it can only measure."""
         if not self._limits.kva:
-            return None, None
+            return None, (), None
         if self._probe or not self._device.at_nominal:
-            return None, "it is not back from its last probe"
+            return None, (), "it is not back from its last probe"
         try:
             capability = await self._device.capability()
-            excursion = self._limits.excursion(await self._device.measure())
+            phases = await self._device.measure()
         except DeviceError as error:
-            return None, str(error)
-        return (None, excursion) if excursion else (self._limits.narrow(capability), None)
+            return None, (), str(error)
+        voltages_pu = tuple(values.u_pu for values in phases if values.u_pu is not None)
+        if not voltages_pu:
+            return None, (), "it cannot read its voltage"
+        if excursion := self._limits.excursion(phases):
+            return None, (), excursion
+        return self._limits.narrow(capability), voltages_pu, None
 
 
 def _has_started(plan: Plan) -> bool:

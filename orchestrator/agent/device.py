@@ -21,7 +21,10 @@ class Device:
 
     async def measure(self) -> tuple[PhaseValues, ...]:
         async with self._calling("read"):
-            return tuple(await self._meter.measure())
+            phases = sorted(await self._meter.measure(), key=lambda values: values.phase)
+            if len({values.phase for values in phases}) != len(phases) or len(phases) > 3:
+                raise DeviceError("it gave a phase twice, or more than three")
+            return tuple(phases)
 
     async def capability(self) -> Capability:
         assert self._inverter

@@ -29,9 +29,12 @@ class Link(ABC):
     """One connection, which any number of agents or feeders may share. It promises no delivery."""
 
     def __init__(self) -> None:
-        self.connected = False
         self._listeners: dict[str, Listener] = {}
         self._matcher = MQTTMatcher()  # type: ignore[no-untyped-call]
+
+    @property
+    @abstractmethod
+    def connected(self) -> bool: ...
 
     @contextmanager
     def listening(
@@ -56,7 +59,11 @@ class Link(ABC):
 
     @abstractmethod
     def _subscribe(self, pattern: str) -> None:
-        """Start a subscription, if connected, and call its `on_connect` once it holds."""
+        """Start a subscription, if connected, and call `_subscribed` once it holds."""
+
+    def _subscribed(self, pattern: str) -> None:
+        if self.connected and (listener := self._listeners.get(pattern)):
+            listener.on_connect()
 
     def _deliver(self, delivery: Delivery) -> None:
         for listener in list(self._matcher.iter_match(delivery.topic)):  # type: ignore[no-untyped-call]

@@ -19,6 +19,7 @@ from orchestrator.protocol.link import Delivery, Link
 KEEPALIVE_S = 15
 TIMEOUT_S = 10.0
 FIRST_RETRY_S, LAST_RETRY_S = 0.2, 3.0
+LOG_EVERY = 10  # failed attempts
 FLUSH_S = 2.0
 MAX_IN_FLIGHT = 20  # aiomqtt's cost for each call grows with the number of calls pending
 MAX_OUTBOX = 100_000
@@ -36,6 +37,11 @@ class MqttLink(Link):
         self._broker = broker
         self._log = get_logger(broker=broker.url)
         self._session: _Session | None = None
+        self._attempts = 1  # since the last connection
+
+    @property
+    def connected(self) -> bool:
+        return self._session is not None
 
     async def __aenter__(self) -> Self:
         self._keeper = asyncio.create_task(self._keep_connected())
@@ -56,39 +62,31 @@ class MqttLink(Link):
         if self._session:
             self._session.subscribe(pattern)
 
-    def _subscribed(self, pattern: str) -> None:
-        if listener := self._listeners.get(pattern):
-            listener.on_connect()
-
     async def _keep_connected(self) -> None:
-        failures = 0
         while True:
             try:
                 await self._serve_one_connection()
             except (aiomqtt.MqttError, OSError) as error:
-                failures = 1 if self.connected else failures + 1
-                self._log_failure(error, failures)
-            finally:
-                self.connected = False
-            wait_s = min(FIRST_RETRY_S * 2 ** min(failures - 1, 10), LAST_RETRY_S)
+                self._log_failure(str(error.__cause__ or error))
+            self._attempts += 1
+            wait_s = min(FIRST_RETRY_S * 2 ** min(self._attempts - 1, 10), LAST_RETRY_S)
             await asyncio.sleep(wait_s * random.uniform(0.5, 1))
 
-    def _log_failure(self, error: Exception, failures: int) -> None:
-        cause = str(error.__cause__ or error)
-        if self.connected:
+    def _log_failure(self, cause: str) -> None:
+        if self._attempts == 0:
             self._log.warning("broker_lost", cause=cause)
-        elif failures <= 2 or failures % 20 == 0:
+        elif self._attempts % LOG_EVERY == 1:
             self._log.warning(
                 "broker_unreachable",
                 cause=cause,
-                attempts=failures,
+                attempts=self._attempts,
                 advice="Cannot connect; retrying. Check the broker, its URL and the credentials.",
             )
 
     async def _serve_one_connection(self) -> None:
         async with self._new_client() as client:
             self._session = session = _Session(self, client)
-            self.connected = True
+            self._attempts = 0
             self._log.info("broker_connected")
             try:
                 for pattern in self._listeners:

@@ -1,0 +1,85 @@
+"""`gridprobe run`: the service."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from orchestrator.cli.broker_options import AllowPlain, BrokerUrl, Credentials, LogLevelOption
+from orchestrator.cli.options import JsonFlag
+
+if TYPE_CHECKING:
+    from orchestrator.service.events import Event
+
+app = typer.Typer()
+
+
+@app.command()
+def run(
+    campaigns: Annotated[
+        list[Path], typer.Argument(metavar="CAMPAIGN...", help="A YAML file for each feeder.")
+    ],
+    broker: BrokerUrl = "mqtt://127.0.0.1:1883",
+    data_dir: Annotated[
+        Path, typer.Option(metavar="DIR", envvar="GRIDPROBE_DATA_DIR", help="Holds the database.")
+    ] = Path("gridprobe-data"),
+    database: Annotated[
+        str | None,
+        typer.Option(metavar="URL", envvar="GRIDPROBE_DATABASE", help="Another database."),
+    ] = None,
+    now: Annotated[
+        bool, typer.Option("--now", help="Start the first cycle once the agents are online.")
+    ] = False,
+    cycles: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Stop after N cycles of each feeder.")
+    ] = None,
+    as_json: JsonFlag = False,
+    credentials: Credentials = None,
+    allow_plain: AllowPlain = False,
+    log_level: LogLevelOption = "info",
+) -> None:
+    """Probe before each dispatch, and report the loads.
+
+    With --cycles, the exit status is 1 if a cycle gave no estimate.
+
+    Example: gridprobe run north-12.yaml --broker mqtt://127.0.0.1:1883 --now
+    """
+    from orchestrator.campaign.loader import load_campaign
+    from orchestrator.logs import configure_logging
+    from orchestrator.protocol.broker import Broker
+    from orchestrator.service.run import open_service
+    from orchestrator.signals import run_until_signalled
+
+    configure_logging(log_level)
+    address = Broker.at(broker, credentials, allow_plain=allow_plain)
+    loaded = [load_campaign(path) for path in campaigns]
+    printer = _Printer(as_json=as_json)
+
+    async def serve() -> None:
+        async with open_service(loaded, address, data_dir, database=database) as service:
+            with service.events.watching(printer.show):
+                await service.run(now=now, cycles=cycles)
+
+    finished = run_until_signalled(serve())
+    if finished and not printer.all_estimated:
+        raise typer.Exit(1)
+
+
+class _Printer:
+    def __init__(self, *, as_json: bool) -> None:
+        self._as_json = as_json
+        self.all_estimated = True
+
+    def show(self, event: "Event") -> None:
+        from rich.console import Console
+
+        from orchestrator.cli.views.cycle import cycle_view
+
+        if event.kind != "cycle":
+            return
+        self.all_estimated &= event.report.has_estimate
+        if self._as_json:
+            print(json.dumps(event.report.public(event.at)), flush=True)
+        else:
+            Console().print(cycle_view(event.report, event.at))

@@ -1,0 +1,1 @@
+"""The service: one runner for each feeder, which schedules, runs and stores its cycles."""

@@ -1,0 +1,48 @@
+"""Waiting for many agents at once."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Generic, TypeVar
+
+from orchestrator.protocol.clock import monotonic
+
+ATTEMPTS = 3
+
+T = TypeVar("T")
+
+
+class Answers(Generic[T]):
+    """The first answer from each of some agents. Later ones change nothing."""
+
+    def __init__(self, agents: Iterable[str]) -> None:
+        self.received: dict[str, T] = {}
+        self.missing = dict.fromkeys(agents)
+        self._all_in = asyncio.Event()
+        self._last_heard_s = 0.0
+
+    def put(self, agent: str, answer: T) -> None:
+        if agent in self.missing:
+            del self.missing[agent]
+            self.received[agent] = answer
+            self._last_heard_s = monotonic()
+            if not self.missing:
+                self._all_in.set()
+
+    async def wait(self, patience_s: float) -> None:
+        """Until all have answered, or none has for `patience_s`. This suits any fleet size."""
+        self._last_heard_s = monotonic()
+        while self.missing:
+            heard_s = self._last_heard_s
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(heard_s + patience_s):
+                    await self._all_in.wait()
+            if self._last_heard_s == heard_s:
+                return
+
+    async def ask(self, send: Callable[[str], None], patience_s: float) -> None:
+        """Ask each agent, and those that stay silent again."""
+        for _ in range(ATTEMPTS):
+            for agent in list(self.missing):
+                send(agent)
+            await self.wait(patience_s)

@@ -1,0 +1,80 @@
+"""The cycle's arithmetic, run on an executor. What goes in and comes out can be pickled."""
+
+import asyncio
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.state import FeederState
+from orchestrator.probing.capability import Capability
+from orchestrator.probing.check import check
+from orchestrator.probing.design.plan import Plan
+from orchestrator.probing.estimation.calibration import Calibration
+from orchestrator.probing.estimation.estimator import estimate_and_learn
+from orchestrator.probing.estimation.results import Estimate
+from orchestrator.probing.report import CheckReport
+from orchestrator.service.report import CycleReport
+
+T = TypeVar("T")
+
+
+class Numerics:
+    """Calibrations pass as the bytes in the store, so that a replay starts from the same."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+
+    async def warm_up(self) -> None:
+        """Have a worker start and load its libraries before a cycle is waiting for it."""
+        with suppress(BrokenExecutor):  # the first cycle will meet it again, and report it
+            await self._run(partial(_decoded, None))
+
+    async def check(
+        self,
+        campaign: Campaign,
+        capabilities: Mapping[str, Capability] | None,
+        *,
+        present: Collection[str],
+        state: FeederState | None,
+        calibration: bytes | None,
+        seed: int,
+        plan: Plan | None = None,
+    ) -> CheckReport:
+        """Check the devices present, and plan their probes unless `plan` is given."""
+        job = partial(
+            check, campaign, capabilities, present=present, state=state, seed=seed, plan=plan
+        )
+        return await self._run(partial(_with_calibration, job, calibration))
+
+    async def estimate(
+        self, campaign: Campaign, report: CycleReport, calibration: bytes | None
+    ) -> tuple[Estimate, bytes | None]:
+        return await self._run(partial(estimate_cycle, campaign, report, calibration))
+
+    async def _run(self, job: Callable[[], T]) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._executor, job)
+
+
+def estimate_cycle(
+    campaign: Campaign, report: CycleReport, calibration: bytes | None
+) -> tuple[Estimate, bytes | None]:
+    """A cycle's estimate from its record, and the calibration that it hands on, if any."""
+    estimate, learned = estimate_and_learn(
+        campaign,
+        list(report.readings),
+        at=report.measured_at or report.started_at,
+        state=report.state,
+        calibration=_decoded(calibration),
+    )
+    return estimate, learned.to_bytes() if learned else None
+
+
+def _with_calibration(job: Callable[..., T], calibration: bytes | None) -> T:
+    return job(calibration=_decoded(calibration))
+
+
+def _decoded(calibration: bytes | None) -> Calibration | None:
+    return Calibration.from_bytes(calibration) if calibration else None

@@ -1,0 +1,231 @@
+"""One feeder's cycles, one after another, and the operator's controls over them."""
+
+import asyncio
+import time
+from contextlib import suppress
+from typing import Literal
+
+from orchestrator.campaign.model import Campaign
+from orchestrator.errors import GridprobeError
+from orchestrator.logs import get_logger
+from orchestrator.protocol import topics
+from orchestrator.protocol.clock import WallClock, monotonic
+from orchestrator.protocol.link import Link
+from orchestrator.service import aftercare
+from orchestrator.service.channel import Channel
+from orchestrator.service.context import Context
+from orchestrator.service.cycle import Cycle
+from orchestrator.service.events import AgentEvent, ControlEvent, EventHub
+from orchestrator.service.feeder_state import StateSource
+from orchestrator.service.intake import Intake
+from orchestrator.service.numerics import Numerics
+from orchestrator.service.publisher import Publisher
+from orchestrator.service.report import CycleReport, Trigger, utc
+from orchestrator.service.roster import Roster
+from orchestrator.service.schedule import Schedule, ring
+from orchestrator.service.store.database import Database, StoreError
+from orchestrator.service.store.ledger import DeposedError, Ledger, Pause
+from orchestrator.service.upkeep import Upkeep
+
+FIRST_HEAD_START_S = 20 * 60.0  # the most that `now` may bring a scheduled cycle forward
+
+
+class ControlError(GridprobeError):
+    """A control does not apply in the feeder's present state."""
+
+
+class FeederRunner:
+    """It shares nothing with other feeders' runners but the link, the database and the workers."""
+
+    def __init__(
+        self,
+        campaign: Campaign,
+        *,
+        link: Link,
+        database: Database,
+        numerics: Numerics,
+        events: EventHub,
+        clock: WallClock = time.time,
+    ) -> None:
+        log = get_logger(feeder=campaign.name)
+        agents = [device.id for device in campaign.devices]
+        channel = Channel(campaign.name, agents, link, log)
+        self.context = Context(
+            campaign=campaign,
+            schedule=Schedule(campaign.period_s, campaign.cycle_s),
+            channel=channel,
+            roster=Roster(channel, agents, campaign.patience_s, self._on_presence),
+            state=StateSource(campaign, channel, clock),
+            ledger=Ledger(database, campaign),
+            numerics=numerics,
+            events=events,
+            clock=clock,
+            log=log,
+        )
+        self.publisher = Publisher(self.context)
+        self._upkeep = Upkeep(self.context, self.publisher)
+        self._intake = Intake(self.context, self._upkeep.revise_soon)
+        self._alarm = asyncio.Event()
+        self._head_start_s: float | None = None  # set while a probe is requested
+        self._last_due: float | None = None
+        self.cycle: Cycle | None = None
+        self.paused: Pause | None = None
+        self.active_s = monotonic()
+        """When a cycle last ended or the runner began, on the monotonic clock."""
+
+    async def run(self, *, now: bool = False, cycles: int | None = None) -> None:
+        """Run until cancelled, or until `cycles` have ended. `now` brings the first one forward."""
+        context, channel = self.context, self.context.channel
+        self.paused = await context.ledger.take_over(context.now())
+        context.roster.epoch = context.ledger.epoch
+        self.publisher.last_estimate = await context.ledger.latest_estimate()
+        context.log.info("feeder_started", epoch=context.ledger.epoch, paused=bool(self.paused))
+        with (
+            channel.open(self._on_connect),
+            channel.handling(self._intake.hear),
+            channel.handling(self._upkeep.hear),
+            channel.link.listening(topics.state(channel.feeder), context.state.receive),
+        ):
+            async with asyncio.TaskGroup() as tasks:
+                helpers = [
+                    tasks.create_task(ring(context.schedule, context.clock, self._alarm.set)),
+                    tasks.create_task(self._intake.run()),
+                    tasks.create_task(self._upkeep.run()),
+                ]
+                await self._run_cycles(now=now, cycles=cycles)
+                await self._upkeep.revise()
+                for helper in helpers:
+                    helper.cancel()
+
+    async def pause(self, *, by: str, reason: str = "") -> None:
+        """Abort any running cycle, and skip all until `resume`, across restarts.
+
+        If the store fails, the pause holds in this process, and `StoreError` is raised.
+        """
+        self._log_control("pause", by, reason)
+        self.paused = self.paused or Pause(self.context.now(), reason)
+        self._head_start_s = None
+        if self.cycle:
+            self.cycle.abort(_with_reason(f"paused by {by}", reason))
+        await self.context.ledger.set_pause(self.paused)
+
+    async def resume(self, *, by: str, reason: str = "") -> None:
+        self._log_control("resume", by, reason)
+        await self.context.ledger.set_pause(None)
+        self.paused = None
+
+    def probe_now(self, *, by: str, reason: str = "") -> None:
+        """Start a cycle: the next scheduled one if that is close, and otherwise an extra one."""
+        self._log_control("probe", by, reason)
+        if self.cycle or self._head_start_s is not None:
+            raise ControlError("A cycle is already running.")
+        if hindrance := self.hindrance(self.context.clock()):
+            raise ControlError(f"No probe may start: {hindrance}.")
+        self._head_start_s = 2 * self.context.schedule.lead_s
+        self._alarm.set()
+
+    def abort(self, *, by: str, reason: str = "") -> None:
+        self._log_control("abort", by, reason)
+        if not (self.cycle and self.cycle.abort(_with_reason(f"aborted by {by}", reason))):
+            raise ControlError("No cycle is running.")
+
+    def hindrance(self, start: float) -> str | None:
+        """Why a cycle that starts at `start` may not run."""
+        if self.paused:
+            return _with_reason("paused", self.paused.reason)
+        begin, end = utc(start), utc(start + self.context.schedule.lead_s)
+        for window in self.context.campaign.blackouts:
+            if window.overlaps(begin, end):
+                hours = f"{window.start:%H:%M} to {window.end:%H:%M} {window.time_zone}"
+                return _with_reason(f"blackout from {hours}", window.reason)
+        return None
+
+    async def _run_cycles(self, *, now: bool, cycles: int | None) -> None:
+        await self._upkeep.get_ready(wait_for_agents=now and not self.paused)
+        self._head_start_s = FIRST_HEAD_START_S if now else None
+        self._alarm.set()
+        ended = 0
+        while cycles is None or ended < cycles:
+            await self._alarm.wait()
+            self._alarm.clear()
+            with self._upkeep.held_back():
+                if await self._run_what_is_due():
+                    ended += 1
+                    self.active_s = monotonic()
+
+    async def _run_what_is_due(self) -> bool:
+        """False if nothing was due, or its dispatch was already claimed."""
+        chosen = await self._choose_dispatch()
+        await self._upkeep.mend_history(before=chosen[0] if chosen else None)
+        if chosen is None:
+            return False
+        report = aftercare.new_report(self.context, *chosen)
+        try:
+            if not await self.context.ledger.claim(report):
+                return False
+        except DeposedError:
+            raise
+        except StoreError as error:
+            self.publisher.announce(self._skipped(report, f"the store failed: {error}"), "cycle")
+            return True
+        finally:
+            if report.trigger == "request":
+                self._head_start_s = None
+        if hindrance := self.hindrance(self.context.clock()) or self.context.ledger.lack_of_room():
+            await self.publisher.conclude(self._skipped(report, hindrance))
+            return True
+        self.cycle = Cycle(self.context, self.publisher, report)
+        try:
+            await self.cycle.run()
+        finally:
+            self.cycle = None
+            await self._intake.flush()
+        return True
+
+    async def _choose_dispatch(self) -> tuple[float, Trigger] | None:
+        schedule, now = self.context.schedule, self.context.clock()
+        if self._head_start_s is None:
+            due = schedule.due(now)
+            if due is None or due == self._last_due:
+                return None
+            self._last_due = due
+            return due, "schedule"
+        dispatch = schedule.first_with_room(now)
+        with suppress(StoreError):  # the claim will meet it again, and report it
+            while schedule.start(dispatch) <= now + (self._head_start_s or 0.0):
+                if not await self.context.ledger.is_claimed(utc(dispatch)):
+                    return dispatch, "request"
+                dispatch = schedule.after(dispatch)
+        return round(now + schedule.lead_s, 3), "request"
+
+    def _skipped(self, report: CycleReport, reason: str) -> CycleReport:
+        return report.with_(status="skipped", reason=reason, finished_at=self.context.now())
+
+    def _on_connect(self) -> None:
+        self.publisher.retain()
+        self._upkeep.on_connect()
+
+    def _on_presence(self, agent: str, online: bool) -> None:
+        context = self.context
+        if online:
+            context.log.info("agent_online", agent=agent)
+        else:
+            context.log.warning("agent_offline", agent=agent)
+        context.events.emit(
+            AgentEvent(feeder=context.campaign.name, at=context.now(), agent=agent, online=online)
+        )
+
+    def _log_control(
+        self, action: Literal["pause", "resume", "probe", "abort"], by: str, reason: str
+    ) -> None:
+        context = self.context
+        context.log.info("control", action=action, by=by, reason=reason)
+        context.events.emit(
+            ControlEvent(
+                feeder=context.campaign.name, at=context.now(), action=action, by=by, reason=reason
+            )
+        )
+
+
+def _with_reason(what: str, reason: str) -> str:
+    return f"{what}: {reason}" if reason else what

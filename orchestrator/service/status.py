@@ -1,0 +1,128 @@
+"""A feeder at a glance."""
+
+from datetime import datetime
+
+from orchestrator.campaign.devices import Inverter, Meter
+from orchestrator.probing.estimation.results import Result
+from orchestrator.protocol.clock import monotonic
+from orchestrator.service.cycle import Cycle
+from orchestrator.service.report import CycleReport, CycleStatus, Interval, StepName, StepTime, utc
+from orchestrator.service.roster import Roster
+from orchestrator.service.runner import FeederRunner
+
+STARTUP_S = 10.0
+
+
+class AgentStatus(Result):
+    id: str
+    bus: str
+    kind: str
+    online: bool
+    """It answered the last poll."""
+    seen_at: datetime | None
+    clock_offset_s: float | None
+    clock_error_s: float | None
+    problem: str | None
+
+    @classmethod
+    def of(cls, device: Meter, roster: Roster) -> "AgentStatus":
+        seen = roster.last_seen.get(device.id)
+        return cls(
+            id=device.id,
+            bus=device.bus,
+            kind=device.kind if isinstance(device, Inverter) else "meter",
+            online=device.id in roster.online,
+            seen_at=utc(seen.seen_at) if seen else None,
+            clock_offset_s=seen.clock.offset_s if seen else None,
+            clock_error_s=seen.clock.error_s if seen else None,
+            problem=seen.status.problem if seen else None,
+        )
+
+
+class LiveCycle(Result):
+    cycle_id: str
+    dispatch_at: datetime
+    step: StepName | None
+    timeline: tuple[StepTime, ...]
+    interval: Interval | None
+
+    @classmethod
+    def of(cls, cycle: Cycle) -> "LiveCycle":
+        return cls(
+            cycle_id=cycle.report.cycle_id,
+            dispatch_at=cycle.report.dispatch_at,
+            step=cycle.timeline.current,
+            timeline=cycle.timeline.steps,
+            interval=cycle.report.interval,
+        )
+
+
+class CycleBrief(Result):
+    cycle_id: str
+    dispatch_at: datetime
+    status: CycleStatus
+    reason: str | None
+    age_s: float | None
+    valid: bool
+    valid_until: datetime
+
+    @classmethod
+    def of(cls, report: CycleReport | None, now: datetime) -> "CycleBrief | None":
+        if report is None:
+            return None
+        named = report.model_dump(include=set(cls.model_fields))
+        return cls(**named, age_s=report.age_s(now), valid=report.is_valid(now))
+
+
+class FeederStatus(Result):
+    feeder: str
+    at: datetime
+    paused_since: datetime | None
+    pause_reason: str | None
+    held_by: str | None
+    """Why the next scheduled cycle would be skipped: a pause or a blackout."""
+    next_start_at: datetime
+    next_dispatch_at: datetime
+    """The dispatch of the cycle that starts at `next_start_at`."""
+    broker_connected: bool
+    cycle: LiveCycle | None
+    last_cycle: CycleBrief | None
+    last_estimate: CycleBrief | None
+    agents: tuple[AgentStatus, ...]
+    refused_messages: dict[str, int]
+    problems: tuple[str, ...]
+    """Why the service is unhealthy for this feeder; empty when it is healthy."""
+
+
+def status_of(runner: FeederRunner) -> FeederStatus:
+    context, cycle, pause = runner.context, runner.cycle, runner.paused
+    now = context.now()
+    next_start = context.schedule.next_start(now.timestamp())
+    return FeederStatus(
+        feeder=context.campaign.name,
+        at=now,
+        paused_since=pause.since if pause else None,
+        pause_reason=pause.reason if pause else None,
+        held_by=runner.hindrance(next_start),
+        next_start_at=utc(next_start),
+        next_dispatch_at=utc(next_start + context.schedule.lead_s),
+        broker_connected=context.channel.link.connected,
+        cycle=LiveCycle.of(cycle) if cycle else None,
+        last_cycle=CycleBrief.of(runner.publisher.last_cycle, now),
+        last_estimate=CycleBrief.of(runner.publisher.last_estimate, now),
+        agents=tuple(AgentStatus.of(device, context.roster) for device in context.campaign.devices),
+        refused_messages=dict(context.channel.refused),
+        problems=problems_of(runner),
+    )
+
+
+def problems_of(runner: FeederRunner) -> tuple[str, ...]:
+    """A skipped cycle counts as one that ended, so a pause or a blackout is healthy."""
+    context = runner.context
+    problems = [] if context.channel.link.connected else ["the broker cannot be reached"]
+    quiet_s = monotonic() - runner.active_s
+    if quiet_s > 2 * context.schedule.period_s + context.schedule.lead_s + STARTUP_S:
+        problems.append(f"no cycle has ended for {quiet_s:.0f} s")
+    if trouble := context.ledger.problem or context.ledger.lack_of_room():
+        problems.append(f"the store cannot be written: {trouble}")
+    return tuple(problems)

@@ -1,0 +1,1 @@
+"""The database: SQLite by default, with nothing in the schema that PostgreSQL lacks."""

@@ -1,0 +1,161 @@
+"""Opening the database, bringing its schema up to date, and running transactions on it."""
+
+import asyncio
+import shutil
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+import sqlalchemy as sa
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+
+from orchestrator.errors import GridprobeError, InputError, needs_extra
+
+FILE_NAME = "gridprobe.sqlite"
+MIN_FREE_BYTES = 32 * 1024 * 1024
+BUSY_TIMEOUT_S = 10.0
+
+T = TypeVar("T")
+
+
+class StoreError(GridprobeError):
+    """The database cannot be read or written for now."""
+
+
+def database_url(data_dir: Path, url: str | None = None) -> sa.URL:
+    """`url` if there is one, and otherwise the SQLite file in `data_dir`."""
+    if url is None:
+        return sa.URL.create("sqlite", database=str(data_dir / FILE_NAME))
+    try:
+        parsed = sa.make_url(url)
+    except (sa.exc.ArgumentError, ValueError):
+        parsed = None
+    if parsed and parsed.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
+        return parsed.set(drivername="postgresql+psycopg")
+    if parsed and parsed.drivername == "sqlite" and parsed.database not in (None, "", ":memory:"):
+        return parsed
+    raise InputError("--database: write it as sqlite:///FILE or postgresql://USER@HOST/NAME.")
+
+
+class Database:
+    def __init__(self, engine: sa.Engine) -> None:
+        self.engine = engine
+        self._file = _sqlite_file(engine.url)
+
+    @classmethod
+    @contextmanager
+    def open(cls, url: sa.URL, *, create: bool = True) -> Iterator["Database"]:
+        """Migrate an older schema, and refuse a newer one."""
+        file = _sqlite_file(url)
+        if file and not create and not file.is_file():
+            raise InputError(f"{file}: no such database. Give the service's --data-dir.")
+        database = cls(_engine(url))
+        try:
+            database.migrate()
+            yield database
+        finally:
+            database.engine.dispose()
+
+    def migrate(self) -> None:
+        config = Config()
+        location = str(Path(__file__).with_name("migrations"))
+        config.set_main_option("script_location", location.replace("%", "%%"))
+        scripts = ScriptDirectory.from_config(config)
+        where = self._file or self.engine.url.render_as_string(hide_password=True)
+        try:
+            with self.transaction() as connection:
+                found = MigrationContext.configure(connection).get_current_revision()
+            if found and found not in {script.revision for script in scripts.walk_revisions()}:
+                raise InputError(
+                    f"{where}: its schema ({found}) is from a newer gridprobe than this one "
+                    f"({scripts.get_current_head()}). Upgrade gridprobe, or use another database."
+                )
+            if found != scripts.get_current_head():
+                with self.transaction(write=True) as config.attributes["connection"]:
+                    command.upgrade(config, "head")
+        except StoreError as error:
+            raise InputError(f"{where}: cannot be used as gridprobe's database: {error}") from None
+
+    @contextmanager
+    def transaction(self, *, write: bool = False) -> Iterator[sa.Connection]:
+        try:
+            with self.engine.begin() as connection:
+                if self.engine.dialect.name == "sqlite":
+                    # Python's driver begins late, and a reader that turns writer cannot wait.
+                    connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+                yield connection
+        except sa.exc.SQLAlchemyError as error:
+            cause = error.orig if isinstance(error, sa.exc.DBAPIError) else error
+            raise StoreError(str(cause).strip().partition("\n")[0]) from error
+
+    async def run(self, work: Callable[[sa.Connection], T], *, write: bool = False) -> T:
+        """One transaction, off the event loop."""
+
+        def transact() -> T:
+            with self.transaction(write=write) as connection:
+                return work(connection)
+
+        return await asyncio.to_thread(transact)
+
+    def lack_of_room(self) -> str | None:
+        """A probe whose readings could not be stored would move power for nothing."""
+        if self._file is None:
+            return None
+        try:
+            free_bytes = shutil.disk_usage(self._file.parent).free
+        except OSError as error:
+            return f"{self._file.parent}: {error.strerror}"
+        if free_bytes >= MIN_FREE_BYTES:
+            return None
+        return f"the disk is full: {free_bytes >> 20} MiB free for {self._file}"
+
+    @contextmanager
+    def sole_service(self) -> Iterator[None]:
+        """Keep other services off a SQLite file. The lock dies with the process."""
+        if self._file is None:
+            yield
+            return
+        lock_file = self._file.with_name(f"{self._file.name}.lock")
+        with closing(sqlite3.connect(lock_file, timeout=1.0, isolation_level=None)) as lock:
+            try:
+                lock.execute("PRAGMA journal_mode = OFF")
+                lock.execute("BEGIN EXCLUSIVE")
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                    raise InputError(f"{lock_file}: cannot be locked: {error}") from None
+                raise InputError(
+                    f"{self._file}: another gridprobe service is using it. Stop that one, or "
+                    "give this one its own --data-dir."
+                ) from None
+            yield
+
+
+def _sqlite_file(url: sa.URL) -> Path | None:
+    return Path(url.database) if url.drivername == "sqlite" and url.database else None
+
+
+def _engine(url: sa.URL) -> sa.Engine:
+    file = _sqlite_file(url)
+    if file is None:
+        with needs_extra("postgres", "PostgreSQL"):
+            return sa.create_engine(url, pool_pre_ping=True)
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{file.parent}: cannot hold the database: {error.strerror}. Choose another --data-dir."
+        ) from None
+    engine = sa.create_engine(url, connect_args={"timeout": BUSY_TIMEOUT_S})
+    sa.event.listen(engine, "connect", _tune_sqlite)
+    return engine
+
+
+def _tune_sqlite(connection: sqlite3.Connection, _record: object) -> None:
+    # FULL, because an agent forgets a result as soon as it hears that the commit is done.
+    for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
+        connection.execute(f"PRAGMA {pragma}")

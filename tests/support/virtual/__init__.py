@@ -1,0 +1,1 @@
+"""The real service and agents on virtual time, over a broker and devices held in memory."""
