@@ -11,7 +11,6 @@ from orchestrator.grid.network import Layout, Network
 from orchestrator.grid.ports import Port, load_port
 
 TOLERANCE_PU = 1e-11
-ROUND_OFF_PU = 1e-8  # switches of a few micro-ohms can keep the iteration from getting closer
 MAX_ITERATIONS = 200
 
 
@@ -79,23 +78,24 @@ def solve(
     `start` is a guess of the port voltages.
     """
     slots = injections.power_kva.shape[1]
-    no_load = np.outer(network.no_load_state, np.ones(slots) * injections.source_scale)
-    voltages = connections.gather @ no_load if start is None else start
+    state = np.outer(network.no_load_state, np.ones(slots) * injections.source_scale)
+    voltages = connections.gather @ state if start is None else start
     nominal = connections.nominal_pu[:, None]
     power = injections.power_kva
-    previous = np.inf
+    currents = np.zeros_like(voltages)
     with np.errstate(all="ignore"):
         for _ in range(MAX_ITERATIONS):
             if injections.exponents is not None:
                 power = injections.at(np.abs(voltages) / nominal)
-            state = no_load + network.factors.solve(connections.scatter @ np.conj(power / voltages))
+            # Solving for the change alone keeps the round-off of micro-ohm switches from recurring.
+            earlier, currents = currents, np.conj(power / voltages)
+            state += network.factors.solve(connections.scatter @ (currents - earlier))
             before, voltages = voltages, connections.gather @ state
             change = np.abs(voltages - before).max(initial=0.0)
-            if change < tolerance_pu or previous <= change < ROUND_OFF_PU:
+            if change < tolerance_pu:
                 return Flow(network, connections, injections, state, voltages)
             if not change < 10:
                 break
-            previous = change
     raise PowerFlowError(
         "The power flow has no solution: the loads exceed what the feeder carries."
     )
