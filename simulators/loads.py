@@ -39,7 +39,7 @@ class TrueLoads:
 
     def drift(self, rng: np.random.Generator) -> ComplexArray:
         """One slot's departure from the cycle's loads."""
-        return self._drift_kva * _complex_normal(rng, self._drift_kva.shape)
+        return np.asarray(self._drift_kva * _complex_normal(rng, self._drift_kva.shape))
 
 
 def sunlight(time_s: float) -> float:

@@ -109,7 +109,7 @@ class ScriptedNetwork(Network):
 
 
 def _label(element: Element) -> str:
-    """OpenDSS's "class.name". The importer names the switch at an open end "class.name:terminal"."""
+    """OpenDSS's class.name. The importer names the switch at an open end class.name:terminal."""
     name = element.name.partition(":")[0]
     return name if name.startswith(OTHER_CLASSES) else f"{CLASS_NAMES[type(element)]}.{name}"
 

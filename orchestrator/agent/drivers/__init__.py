@@ -1,0 +1,1 @@
+"""Drivers for real devices, and the configuration of an agent that runs beside one."""

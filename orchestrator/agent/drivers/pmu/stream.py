@@ -1,0 +1,66 @@
+"""One stream of a PMU or data concentrator, kept open, with its latest frames."""
+
+import asyncio
+import time
+from collections import deque
+
+from orchestrator.agent.driver import DeviceError
+from orchestrator.agent.drivers.pmu import frames
+from orchestrator.agent.drivers.pmu.frames import Command, Frame, Kind, Phasors
+from orchestrator.protocol.clock import monotonic
+
+SILENCE_S = 5.0
+RETRY_S = 1.0
+KEPT_FRAMES = 120
+
+
+class Stream:
+    def __init__(self, host: str, port: int, idcode: int) -> None:
+        self.name = f"PMU {host}:{port} (idcode {idcode})"
+        self.problem = "it has sent no data yet"
+        """Why there are no recent frames, if there are none."""
+        self._host, self._port, self._idcode = host, port, idcode
+        self._frames: deque[tuple[float, Phasors]] = deque(maxlen=KEPT_FRAMES)
+
+    def recent(self, max_age_s: float) -> dict[int, Phasors]:
+        """The frames that arrived lately, by their time stamps."""
+        oldest_s = monotonic() - max_age_s
+        return {frame.time_ms: frame for at_s, frame in self._frames if at_s >= oldest_s}
+
+    async def run(self) -> None:
+        """Receive until cancelled, connecting again after any failure."""
+        while True:
+            try:
+                await self._receive()
+            except (TimeoutError, asyncio.IncompleteReadError):
+                self.problem = "it is silent or hung up. Check `idcode`"
+            except (OSError, DeviceError) as error:
+                self.problem = str(error)
+            await asyncio.sleep(RETRY_S)
+
+    async def _receive(self) -> None:
+        async with asyncio.timeout(SILENCE_S) as silence:
+            reader, writer = await asyncio.open_connection(self._host, self._port)
+            try:
+                writer.write(self._command(Command.SEND_CONFIG_2))
+                config, was_changing = None, False
+                while True:
+                    frame = await frames.read_frame(reader)
+                    if frame.kind == Kind.CONFIG_2:
+                        config = frames.parse_config(frame)
+                        writer.write(self._command(Command.START))
+                    elif frame.kind == Kind.DATA and config:
+                        phasors = frames.parse_data(frame, config)
+                        if was_changing and not phasors.config_is_changing:  # it has taken effect
+                            config = None
+                            writer.write(self._command(Command.SEND_CONFIG_2))
+                        else:
+                            self._frames.append((monotonic(), phasors))
+                            self.problem = "its frames are late"
+                            silence.reschedule(monotonic() + SILENCE_S)
+                        was_changing = phasors.config_is_changing
+            finally:
+                writer.close()
+
+    def _command(self, command: Command) -> bytes:
+        return Frame(Kind.COMMAND, self._idcode, int(time.time()), 0, command.to_bytes(2)).encode()

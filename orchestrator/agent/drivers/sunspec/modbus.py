@@ -1,0 +1,104 @@
+"""One Modbus connection, opened on demand. Every failure becomes a `DeviceError`."""
+
+import logging
+import struct
+from collections.abc import Awaitable, Callable
+
+from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient, ModbusBaseClient
+from pymodbus.exceptions import ModbusException
+from pymodbus.pdu import ModbusPDU
+
+from orchestrator.agent.driver import DeviceError
+from orchestrator.agent.drivers.sunspec.settings import Address
+
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # what matters reaches us as an exception
+
+REFUSALS = {
+    1: "illegal function",
+    2: "illegal address",
+    3: "illegal value",
+    4: "device failure",
+    6: "device busy",
+    10: "no path through the gateway",
+    11: "no answer from that unit",
+}
+
+
+class RefusedError(DeviceError):
+    """The device answered with a Modbus exception."""
+
+
+class Connection:
+    """Units behind one address share it, since some devices accept only one."""
+
+    def __init__(self, address: Address, timeout_s: float) -> None:
+        self.name = address.serial_port or f"{address.host}:{address.port}"
+        self._timeout_s = timeout_s
+        self._address = address
+        self._client: ModbusBaseClient | None = None
+
+    async def read(self, unit: int, start: int, count: int) -> bytes:
+        response = await self._request(
+            f"a read at {start} of unit {unit}",
+            lambda client: client.read_holding_registers(start, count=count, device_id=unit),
+        )
+        if len(response.registers) != count:
+            raise DeviceError(f"{self.name} gave {len(response.registers)} of {count} registers")
+        return struct.pack(f">{count}H", *response.registers)
+
+    async def write(self, unit: int, start: int, data: bytes, what: str) -> None:
+        registers = list(struct.unpack(f">{len(data) // 2}H", data))
+        await self._request(
+            f"the write of {what}",
+            lambda client: client.write_registers(start, registers, device_id=unit),
+        )
+
+    def set_timeout(self, timeout_s: float) -> None:
+        if timeout_s != self._timeout_s:
+            self._timeout_s = timeout_s
+            self.close()
+
+    def close(self) -> None:
+        if self._client:
+            self._client.close()
+            self._client = None
+
+    async def _request(
+        self, what: str, send: Callable[[ModbusBaseClient], Awaitable[ModbusPDU]]
+    ) -> ModbusPDU:
+        try:
+            response = await send(await self._connected())
+        except (ModbusException, OSError) as error:
+            self.close()  # or its late answer could be taken for the next request's
+            raise DeviceError(
+                f"{self.name} did not answer {what} in {self._timeout_s:g} s"
+            ) from error
+        if response.isError():
+            cause = REFUSALS.get(response.exception_code, f"exception {response.exception_code}")
+            raise RefusedError(f"{self.name} refused {what}: {cause}")
+        return response
+
+    async def _connected(self) -> ModbusBaseClient:
+        if self._client is None or not self._client.connected:
+            self.close()
+            self._client = self._new_client()
+            if not await self._client.connect():
+                raise DeviceError(f"cannot connect to {self.name}")
+        return self._client
+
+    def _new_client(self) -> ModbusBaseClient:
+        address = self._address
+        if address.serial_port:
+            return AsyncModbusSerialClient(
+                address.serial_port,
+                baudrate=address.baud,
+                parity=address.parity,
+                stopbits=address.stop_bits,
+                timeout=self._timeout_s,
+                retries=0,
+                reconnect_delay=0,
+            )
+        assert address.host and address.port
+        return AsyncModbusTcpClient(
+            address.host, port=address.port, timeout=self._timeout_s, retries=0, reconnect_delay=0
+        )

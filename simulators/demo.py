@@ -1,0 +1,47 @@
+"""The demo's campaign and its plant, on a schedule compressed to seconds."""
+
+import math
+import time
+from importlib.resources import files
+from itertools import count
+from pathlib import Path
+
+from orchestrator.campaign.model import Campaign
+from orchestrator.probing.check import check
+from simulators.live import LivePlant
+from simulators.plant import Plant
+
+EXAMPLE = "baran-wu-33.yaml"
+MOST_SLOTS = 8
+LEAST_SLOT_S = 0.5
+LEAST_PERIOD_S = 12
+FIRST_CYCLE_S = 10 * 3600.0
+"""The simulated day starts at 10:00 whatever the real time, so that PV has sun to curtail."""
+
+
+def example_campaign() -> Path:
+    """A wheel carries `configs` inside the package, and a checkout has it beside."""
+    package = Path(str(files("orchestrator")))
+    shipped = package / "configs" / EXAMPLE
+    return shipped if shipped.exists() else package.parent / "configs" / EXAMPLE
+
+
+def compressed(campaign: Campaign) -> Campaign:
+    """With the shortest slots and period that a rehearsal shows this machine to keep easily."""
+    plant = Plant(campaign)
+    began_s = time.perf_counter()
+    plant.probe([{}])
+    slot_s = max(LEAST_SLOT_S, math.ceil(10 * (time.perf_counter() - began_s)) / 2)
+    limits = campaign.limits.model_copy(update={"interval_s": MOST_SLOTS * slot_s})
+    changes = {"slot_s": slot_s, "limits": limits, "reply_timeout_s": slot_s / 2}
+    campaign = campaign.model_copy(update=changes)
+    began_s = time.perf_counter()
+    check(campaign)
+    needed_s = (MOST_SLOTS + 6) * slot_s + 6 * (time.perf_counter() - began_s)
+    period_s = max(LEAST_PERIOD_S, math.ceil(needed_s))
+    return campaign.model_copy(update={"dispatch_every_min": period_s / 60, "lead_s": period_s})
+
+
+def demo_plant(campaign: Campaign, seed: int, real_period_s: float) -> LivePlant:
+    """Its loads and sunlight move by `real_period_s` from one cycle to the next."""
+    return LivePlant(campaign, seed, time_of_cycle=count(FIRST_CYCLE_S, real_period_s).__next__)

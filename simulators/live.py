@@ -1,0 +1,122 @@
+"""The plant in real time: a sample sees the inverters' outputs of that very instant."""
+
+import json
+import time
+from typing import TextIO
+
+from orchestrator.campaign.model import Campaign
+from orchestrator.grid.feeder import ComplexArray
+from orchestrator.protocol.clock import WallClock, monotonic
+from orchestrator.protocol.messages import PhaseValues
+from simulators.inverter import NOMINAL, Command, SimulatedInverter
+from simulators.physics.circuit import Flow
+from simulators.plant import Plant
+
+
+class LivePlant:
+    """Nothing tells it of cycles or slots, so it reads them from what the inverters are told.
+
+    A slot begins with the first command after a pause, and a probe ends when all are back at
+    nominal. Only then do loads, sunlight, source error and regulators move on.
+    """
+
+    def __init__(
+        self,
+        campaign: Campaign,
+        seed: int = 0,
+        *,
+        trace: TextIO | None = None,
+        time_of_cycle: WallClock = time.time,
+    ) -> None:
+        self.campaign = campaign
+        self.plant = Plant(campaign, seed)
+        self.inverters = {
+            device.id: SimulatedInverter(device, self.plant.nominal_kva)
+            for device in campaign.inverters
+        }
+        self.frozen: dict[str, list[list[PhaseValues]]] = {x.id: [] for x in campaign.devices}
+        """While a device has any readings here, it repeats the first."""
+        self._trace = trace
+        self._traced: dict[str, tuple[int | None, complex]] = {}
+        self._time_of_cycle = time_of_cycle
+        self._acting: set[str] = set()
+        self._sampled: dict[int, Flow] = {}
+        self._drift: tuple[ComplexArray, float] | None = None
+        self._solved: tuple[dict[str, complex], Flow] | None = None
+        self._commanded_s = self._slot_began_s = self._used_s = monotonic()
+        self._begin_cycle()
+
+    def command(self, inverter_id: str, command: Command, slot: int | None = None) -> None:
+        """`slot` is only for the trace, which otherwise gives the plant's own count."""
+        self.catch_up()
+        self.inverters[inverter_id].obey(command)
+        self._commanded_s = monotonic()
+        if command == NOMINAL:
+            self._acting.discard(inverter_id)
+        else:
+            self._acting.add(inverter_id)
+            if not self._slot or monotonic() - self._slot_began_s > self.campaign.slot_s / 2:
+                self._begin_slot()
+        self._write_trace(inverter_id, None if command == NOMINAL else slot or self._slot)
+        self.catch_up()
+
+    def measure(self, device_id: str) -> list[PhaseValues]:
+        flow = self.flow()
+        if self._slot:
+            self._sampled[self._slot] = flow
+        if frozen := self.frozen[device_id]:
+            return frozen[0]
+        readings = self.plant.sensors[device_id].read(flow, self._slot)
+        fields = PhaseValues.model_fields
+        return [PhaseValues(**{name: getattr(x, name) for name in fields}) for x in readings]
+
+    def flow(self) -> Flow:
+        """The true state now."""
+        self.catch_up()
+        outputs = {name: inverter.output_kva() for name, inverter in self.inverters.items()}
+        if self._solved is None or self._solved[0] != outputs:
+            self._solved = outputs, self.plant.solve(outputs, self._drift)
+        return self._solved[1]
+
+    def step_load(self, bus: str, change_kva: complex) -> None:
+        self.plant.step_load(bus, change_kva)
+        self._solved = None
+
+    def take_true_loads(self) -> dict[str, complex]:
+        """By unmetered bus: the mean over the latest probe if that is new, else as they are now."""
+        flows, self._sampled = list(self._sampled.values()), {}
+        return self.plant.unmetered_loads(flows or [self.flow()])
+
+    def catch_up(self) -> None:
+        """Begin a new cycle if the last has ended, or if a period has gone by with no probe."""
+        now_s, period_s = monotonic(), 60 * self.campaign.dispatch_every_min
+        probe_ended = self._slot and not self._acting
+        between_polls = now_s - self._used_s > max(period_s / 2, self.campaign.limits.interval_s)
+        overdue = now_s - self._cycle_began_s > 1.5 * period_s
+        at_rest = now_s - self._commanded_s > self.campaign.limits.interval_s
+        self._used_s = now_s
+        if probe_ended or (at_rest and (between_polls or overdue)):
+            self._begin_cycle()
+
+    def _begin_cycle(self) -> None:
+        self._slot = 0
+        self._cycle_began_s = monotonic()
+        self._drift = self._solved = None
+        self.plant.begin_cycle(self._time_of_cycle())
+
+    def _begin_slot(self) -> None:
+        if not self._slot:
+            self._sampled = {}
+        self._slot += 1
+        self._slot_began_s = monotonic()
+        self._drift, self._solved = self.plant.draw_drift(), None
+
+    def _write_trace(self, inverter_id: str, slot: int | None) -> None:
+        target_kva = self.inverters[inverter_id].target_kva()
+        before = self._traced.get(inverter_id, (None, 0j))
+        if self._trace is None or before == (slot, target_kva) or before[0] is slot is None:
+            return
+        self._traced[inverter_id] = slot, target_kva
+        line = {"time": time.time(), "agent": inverter_id, "slot": slot}
+        powers = {"p_kw": target_kva.real, "q_kvar": target_kva.imag}
+        print(json.dumps(line | powers), file=self._trace, flush=True)

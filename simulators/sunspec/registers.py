@@ -1,0 +1,119 @@
+"""A SunSpec register map, held in pysunspec2's models and served by pymodbus."""
+
+import struct
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
+from contextlib import asynccontextmanager
+from typing import Any
+
+from pymodbus.constants import ExcCodes
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+from sunspec2.device import Model
+
+from orchestrator.errors import InputError
+from orchestrator.protocol.embedded import LOOPBACK
+
+MARKER = b"SunS"
+END = b"\xff\xff\x00\x00"
+
+
+class RegisterMap:
+    """Points that `models` leaves out read as "not implemented", and refuse a write."""
+
+    def __init__(self, models: Iterable[Mapping[str, Any]], base: int = 40000) -> None:
+        self.base = base
+        self.models: dict[int, Any] = {}
+        address = base + len(MARKER) // 2
+        for values in models:
+            model = Model(values["ID"], model_addr=address, data=dict(values))
+            self.models[values["ID"]] = model
+            address += model.len
+        self._size = address + len(END) // 2 - base
+
+    def get(self, model: int, name: str) -> Any:
+        """The scaled value."""
+        return self.models[model].points[name].cvalue
+
+    def put(self, model: int, name: str, value: float | None) -> None:
+        """A value that its register cannot hold reads as "not implemented"."""
+        point = self.models[model].points[name]
+        point.set_value(value, computed=value is not None)
+        try:
+            point.info.to_data(point.value or 0, 2 * point.len)
+        except struct.error:
+            point.set_value(None)
+
+    def before_read(self, model: int) -> None:
+        """Bring a model's points up to date."""
+
+    def after_write(self, model: int, names: set[str]) -> None:
+        """Act on points that a client has written."""
+
+    def accepts(self, point: Any, raw: int) -> bool:
+        symbols = point.pdef.get("symbols")
+        if point.pdef["type"] == "enum16" and symbols:
+            return raw in [symbol["value"] for symbol in symbols]
+        return bool(point.info.is_impl(raw))
+
+    def as_unit(self, number: int = 1) -> SimDevice:
+        registers = SimData(self.base, count=self._size, values=0, datatype=DataType.REGISTERS)
+        return SimDevice(id=number, simdata=[registers], action=self._access)
+
+    async def _access(
+        self,
+        _function: int,
+        start: int,
+        address: int,
+        count: int,
+        registers: list[int],
+        written: list[int] | list[bool] | None,
+    ) -> ExcCodes | None:
+        if written:
+            return self._write(address, struct.pack(f">{count}H", *written))
+        parts = {self.base: MARKER, self.base + self._size - len(END) // 2: END}
+        for model in self._overlapping(address, count):
+            self.before_read(model.model_id)
+            parts[model.model_addr] = model.get_mb()
+        for first, data in parts.items():
+            size = len(data) // 2
+            registers[first - start : first - start + size] = struct.unpack(f">{size}H", data)
+        return None
+
+    def _write(self, address: int, data: bytes) -> ExcCodes | None:
+        count = len(data) // 2
+        writes = [
+            (point, data[2 * offset : 2 * (offset + point.len)])
+            for model in self._overlapping(address, count)
+            for point in model.points.values()
+            if 0 <= (offset := model.model_addr + point.offset - address) < count
+        ]
+        whole_points = sum(point.len for point, _ in writes) == count
+        if not whole_points or not all(_is_writable(point, own) for point, own in writes):
+            return ExcCodes.ILLEGAL_ADDRESS
+        if not all(self.accepts(point, point.info.data_to(own)) for point, own in writes):
+            return ExcCodes.ILLEGAL_VALUE
+        for point, own in writes:
+            point.set_mb(own)
+        self.after_write(writes[0][0].model.model_id, {point.pdef["name"] for point, _ in writes})
+        return None
+
+    def _overlapping(self, address: int, count: int) -> Iterator[Any]:
+        for model in self.models.values():
+            if address - model.len < model.model_addr < address + count:
+                yield model
+
+
+def _is_writable(point: Any, data: bytes) -> bool:
+    is_whole = len(data) == 2 * point.len
+    return is_whole and point.pdef.get("access") == "RW" and point.value is not None
+
+
+@asynccontextmanager
+async def serve_modbus(units: list[SimDevice], port: int) -> AsyncIterator[None]:
+    server = ModbusTcpServer(units, address=(LOOPBACK, port))
+    if not await server.listen():
+        raise InputError(f"Cannot listen on {LOOPBACK}:{port}. Choose another first port.")
+    try:
+        yield
+    finally:
+        await server.shutdown()  # type: ignore[no-untyped-call]
