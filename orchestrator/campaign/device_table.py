@@ -103,6 +103,6 @@ def check_entries(entries: Iterable[Entry], feeder: Feeder | None, problems: Pro
             problems.append(f"{entry.place}: {finder.why_not(entry.bus)}")
         elif bus and (first := by_bus.setdefault(bus, entry)) is not entry:
             problems.append(
-                f"{entry.place}: bus {bus!r} already has {first.id!r}. A device reads its bus's net "
-                "injection, so keep one, with the ratings summed."
+                f"{entry.place}: bus {bus!r} already has {first.id!r}. A device reads its bus's "
+                "net injection, so keep one, with the ratings summed."
             )

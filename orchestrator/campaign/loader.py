@@ -9,8 +9,8 @@ from orchestrator.campaign.device_table import Entry, check_entries, read_device
 from orchestrator.campaign.devices import Inverter, Meter
 from orchestrator.campaign.model import Campaign, CampaignFile
 from orchestrator.errors import InputError
-from orchestrator.files.paths import find_file
-from orchestrator.files.problems import Problems, did_you_mean
+from orchestrator.files.paths import find_file, is_file, nearest_file
+from orchestrator.files.problems import Problems
 from orchestrator.files.yaml_file import YamlFile
 from orchestrator.grid.feeder import Feeder
 from orchestrator.grid.importers import read_feeder
@@ -39,6 +39,8 @@ def load_campaign(path: Path | str) -> Campaign:
     problems.raise_any()
 
     assert feeder is not None
+    if settings.state_file:  # it may be written later
+        paths["state_file"] = find_file(str(settings.state_file), file.path.parent)
     absolute = {key: named.resolve() for key, named in paths.items()}
     return with_grid(settings.model_copy(update=absolute), feeder, tabled)
 
@@ -58,9 +60,8 @@ def _named_file(file: YamlFile, key: str) -> dict[str, Path]:
     if not isinstance(name, str):
         return {}
     path = find_file(name, file.path.parent)
-    if not path.is_file():
-        nearest = did_you_mean(path.name, (other.name for other in path.parent.glob("*")))
-        remedy = nearest or " Paths are relative to the campaign file."
+    if not is_file(path):
+        remedy = nearest_file(path) or " Paths are relative to the campaign file."
         raise InputError(f"{file.place((key,))}: there is no file {path}.{remedy}")
     return {key: path}
 

@@ -21,7 +21,7 @@ _FAR_TOO_LARGE = 20.0
 _FAR_TOO_SMALL = 0.004
 _SIGN_EVIDENCE = 6.0
 """In chi-square, beyond that of the one most telling device."""
-_ANGLES_FAR_TOO_CLOSE = 0.06
+_ANGLES_FAR_TOO_CLOSE = 0.12
 """Of the spread expected; radians give 0.017."""
 
 

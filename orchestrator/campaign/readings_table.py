@@ -25,6 +25,7 @@ _COLUMNS = (
     Column("theta_deg", ("theta", "θ", "angle", "va"), _DEGREES | _RADIANS, required=False),
     Column("p_kw", ("p", "activepower"), KILOWATTS),
     Column("q_kvar", ("q", "reactivepower"), KILOVARS),
+    Column("valid", required=False),
 )
 _PHASES = {"a": "a", "b": "b", "c": "c", "1": "a", "2": "b", "3": "c", "abc": ""}
 _PHASE = re.compile(r"(?:phase|ph|l)? ?(abc|[abc123])(?:-?n|[.,]0)?")
@@ -47,11 +48,16 @@ class ReadingsTable(list[Reading]):
 
 
 def read_readings(path: Path | str) -> list[Reading]:
-    """The rows in order of slot, bus and phase. A row repeated exactly counts once."""
+    """The rows in order of slot, bus and phase. A row repeated exactly counts once.
+
+    Rows that a column `valid` marks false, as in the service's exports, are left out.
+    """
     table = read_table(Path(path), _COLUMNS)
     readings, problems = ReadingsTable(Path(path)), Problems()
     first: dict[tuple[int, str, str], Reading] = {}
     for row in table.rows:
+        if row.cells.get("valid", "").casefold() in ("false", "no", "0"):
+            continue
         with problems.collect():
             reading = _reading(row, in_kilovolts=table.units["u_pu"] in _KILOVOLTS)
             key = reading.slot, reading.bus, reading.phase
@@ -86,7 +92,7 @@ def _phase(row: Row) -> str:
         return ""
     if not (match := _PHASE.fullmatch(row.text("phase").casefold())):
         raise row.error(
-            f"phase {row.text('phase')[:20]!r} is not known. Write a, b or c (or L1 to L3, or 1 to 3), "
-            "and nothing on a balanced feeder."
+            f"phase {row.text('phase')[:20]!r} is not known. Write a, b or c (or L1 to L3, "
+            "or 1 to 3), and nothing on a balanced feeder."
         )
     return _PHASES[match[1]]

@@ -51,7 +51,7 @@ def _thinned(buses: list[str], most: int) -> list[str]:
 
 
 def _usual_size(kva: float) -> float:
-    sizes = [size * 10**power for power in range(5) for size in _USUAL_SIZES]
+    sizes = [size * 10.0**power for power in range(5) for size in _USUAL_SIZES]
     return max((size for size in sizes if size <= kva), default=sizes[0])
 
 

@@ -23,7 +23,7 @@ class Column:
         key = squeeze(heading)
         if key == squeeze(self.name):
             return ""
-        for stem in self.stems:
+        for stem in self.stems if key else ():
             unit = key.removeprefix(stem)
             if key.startswith(stem) and (not unit or unit.removeprefix("in") in self.units):
                 return unit.removeprefix("in")

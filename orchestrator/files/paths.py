@@ -1,6 +1,9 @@
 """Find a file that another file names, though the name was written on Windows."""
 
+import os
 from pathlib import Path, PureWindowsPath
+
+from orchestrator.files.problems import did_you_mean
 
 
 def find_file(name: str, folder: Path) -> Path:
@@ -18,6 +21,18 @@ def find_file(name: str, folder: Path) -> Path:
         if found := _in_any_case(candidate):
             return found
     return plain
+
+
+def is_file(path: Path) -> bool:
+    return os.path.isfile(path)  # noqa: PTH113 - unlike Path's, it takes any odd name for "no"
+
+
+def nearest_file(path: Path) -> str:
+    """A sentence that offers a file of like name in the same folder; or nothing."""
+    try:
+        return did_you_mean(path.name, [other.name for other in path.parent.iterdir()])
+    except (OSError, ValueError):
+        return ""
 
 
 def _in_any_case(path: Path) -> Path | None:

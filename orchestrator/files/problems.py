@@ -19,11 +19,14 @@ class Problems(list[str]):
             self.extend(error.problems)
 
     def raise_any(self) -> None:
+        if self:
+            raise self.as_error()
+
+    def as_error(self) -> InputError:
         distinct = list(dict.fromkeys(self))
         if len(distinct) > MAX_PROBLEMS_SHOWN:
             distinct[MAX_PROBLEMS_SHOWN:] = [f"... and {len(distinct) - MAX_PROBLEMS_SHOWN} more."]
-        if distinct:
-            raise InputError(*distinct)
+        return InputError(*distinct)
 
 
 def did_you_mean(name: str, known: Iterable[str], likeness: float = 0.6) -> str:

@@ -57,8 +57,10 @@ def _text_rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, lis
 
 
 def _unwrap(cell: str) -> str:
-    """Trim, and undo the ="0632" that keeps a spreadsheet from taking text for a number."""
+    """Trim, and undo the ="0632" and '-1 that keep a spreadsheet from interpreting text."""
     cell = cell.replace("\u200b", "").strip()
+    if cell.startswith(("'=", "'+", "'-", "'@")):
+        return cell[1:]
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from orchestrator.errors import InputError
 from orchestrator.files.columns import Column, match_headings, squeeze
 from orchestrator.files.numbers import NumberStyle
-from orchestrator.files.problems import Problems, did_you_mean
+from orchestrator.files.problems import Problems, did_you_mean, some_of
 from orchestrator.files.sheets import MAX_COLUMNS, Sheet, candidate_sheets
 
 MAX_TITLE_ROWS = 100
@@ -137,9 +137,8 @@ def _check_header(header: _Header, columns: Sequence[Column], place: str) -> Non
                 f"{place}: the unit of {similar[0]!r} is not known. Use one of: {known}."
             )
         elif column.required:
-            problems.append(
-                f"{place}: no column {column.name}. The header has: {', '.join(header.headings[:20])}."
-            )
+            given = some_of([text for text in header.headings if text], 12)
+            problems.append(f"{place}: no column {column.name}. Add it; the header has {given}.")
         elif typos := [text for text in spare if did_you_mean(text, [column.name], 0.8)]:
             problems.append(f"{place}: unknown column {typos[0]!r}. Did you mean {column.name!r}?")
     problems.raise_any()
@@ -163,17 +162,16 @@ def _units_row(
 
 
 def _misfit(cells: list[str], header: _Header, short_rows: bool) -> str:
-    width = len(header.headings)
-    last_named = max(i for i, heading in enumerate(header.headings) if heading)
+    width = max(i for i, heading in enumerate(header.headings) if heading) + 1
     if any(
         "\n" in cells[i] for found in header.positions.values() for i in found if i < len(cells)
     ):
         return "a cell runs over several lines. Is a quotation mark open?"
-    if any(cells[width:]):
+    if any(cells[width:]) and not header.sheet.name:
         return (
             f"{len(cells)} cells under {width} headings. "
-            "With decimal commas, separate the cells by semicolons."
+            "With decimal commas, separate the cells by semicolons; else head the last column."
         )
-    if len(cells) <= last_named and not short_rows:
+    if len(cells) < width and not short_rows:
         return f"only {len(cells)} cells under {width} headings. Is the row cut short?"
     return ""

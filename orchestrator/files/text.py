@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from orchestrator.errors import InputError
-from orchestrator.files.problems import did_you_mean
+from orchestrator.files.paths import nearest_file
 
 MIB = 2**20
 MAX_FILE_BYTES = 256 * MIB
@@ -21,21 +21,21 @@ _MARKS = (
 _LINE_END = re.compile(r"\r*\n|\r")
 _DOS_END_OF_FILE = "\x1a"
 _SAMPLE = 400
+_STRAY_NULS = 2  # some exporters end a line with one
 
 
 def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
-            content = b"" if path.stat().st_size > max_bytes else file.read(max_bytes + 1)
-            size = max(len(content), path.stat().st_size)
+            stated = path.stat().st_size  # a pipe states none, so the read is bounded too
+            content = file.read(stated or max_bytes + 1) if stated <= max_bytes else b""
     except FileNotFoundError:
-        beside = [other.name for other in path.parent.glob("*")]
-        raise InputError(f"{path}: no such file.{did_you_mean(path.name, beside)}") from None
+        raise InputError(f"{path}: no such file.{nearest_file(path)}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     except ValueError:
         raise InputError(f"{str(path)!r} is not a file name.") from None
-    if size > max_bytes:
+    if max(stated, len(content)) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes // MIB} MiB for such files.")
     return content
 
@@ -57,7 +57,7 @@ def decode(content: bytes, path: Path) -> str:
             ) from None
         text = content.decode("cp1252", errors="replace")
     text = text.rstrip("\0" + _DOS_END_OF_FILE).replace("\ufeff", "")
-    if "\0" in text[:_SAMPLE]:
+    if text.count("\0", 0, _SAMPLE) > _STRAY_NULS:
         raise InputError(f"{path}: not a text file. Export it as plain text.")
     return _LINE_END.sub("\n", text) if "\r" in text else text
 

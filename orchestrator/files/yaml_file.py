@@ -41,13 +41,14 @@ class YamlFile:
                 errors = failure.errors(include_url=False)
             if not sum(self._forgive(error, model) for error in errors):
                 break
-        causes: dict[str, list[str]] = {}  # a union gives one error for each alternative
+        by_place: dict[Location, list[ErrorDetails]] = {}
         for error in errors:
-            location = self._locate(error)
-            causes.setdefault(self.place(location), []).append(explain(error, model, location))
-        problems = Problems(f"{place}: {' Or: '.join(texts)}" for place, texts in causes.items())
-        problems.raise_any()
-        raise AssertionError("a failed validation has errors")
+            by_place.setdefault(self._locate(error), []).append(error)
+        problems = Problems(
+            f"{self.place(location)}: {explain(_merged(alike), model, location)}"
+            for location, alike in by_place.items()
+        )
+        raise problems.as_error()
 
     def place(self, location: Location) -> str:
         """Such as "north.yaml, line 12, inverters[3].kva", counting items from 1."""
@@ -110,13 +111,21 @@ class YamlFile:
                     pending += [((*old, child), (*new, child)) for child in children]
 
 
+def _merged(errors: list[ErrorDetails]) -> ErrorDetails:
+    """A union gives one error for each of its alternatives."""
+    first, *others = (error["msg"].split(", unable")[0] for error in errors)
+    merged = errors[0].copy()
+    merged["msg"] = " or ".join([first, *(msg.removeprefix("Input should be ") for msg in others)])
+    return merged
+
+
 def explain(error: ErrorDetails, model: type[BaseModel], location: Location) -> str:
     """The cause and remedy of one of pydantic's errors, in the user's terms."""
     kind, value = error["type"], error["input"]
     if kind == "missing":
         return "missing. Add this key."
     if kind == "extra_forbidden":
-        return _explain_unknown_key(str(location[-1]), _keys_at(model, location[:-1]))
+        return _explain_unknown_key(model, location)
     if kind in _WANTS_COLLECTION:
         shape = "a list, each item after '- '" if kind[0] in "tl" else "keys with values"
         return f"should be {shape}."
@@ -133,7 +142,11 @@ def explain(error: ErrorDetails, model: type[BaseModel], location: Location) -> 
     return f"{cause.rstrip('.')}{given}."
 
 
-def _explain_unknown_key(key: str, known: list[str]) -> str:
+def _explain_unknown_key(model: type[BaseModel], location: Location) -> str:
+    key, known = str(location[-1]), _keys_at(model, location[:-1])
+    # The last of them, since a list of devices may repeat the keys of a later section.
+    if homes := [name for name in known if key in _keys_at(model, (*location[:-1], name))]:
+        return f"belongs under {homes[-1]}. Indent it there."
     if key[:1].isdigit():
         return "unknown key. Is it the rest of a number with a comma? Write a decimal point."
     if ":" in key:
@@ -147,7 +160,7 @@ def _keys_at(model: type[BaseModel], location: Location) -> list[str]:
         fields = [
             m.model_fields[part] for m in models if isinstance(part, str) and part in m.model_fields
         ]
-        if fields:
+        if fields:  # any other part is an index or a mapping's key
             models = [inner for field in fields for inner in _models_in(field.annotation)]
     return list(dict.fromkeys(key for inner in models for key in inner.model_fields))
 

@@ -99,7 +99,7 @@ class _TreeBuilder:
     def _mapping(self, location: Location) -> dict[str, Any]:
         mapping: dict[str, Any] = {}
         for event in self._children():
-            if not isinstance(event, yaml.ScalarEvent):
+            if not isinstance(getattr(event, "value", None), str):
                 raise self._error(event, "a key must be a plain word.")
             key = event.value.strip()
             if key in mapping:

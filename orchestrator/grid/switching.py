@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from orchestrator.grid.feeder import Feeder, Transformer
-from orchestrator.grid.importers.topology import energised_part
+from orchestrator.grid.topology import energised_part
 from orchestrator.grid.network import admittance_at_tap
 
 

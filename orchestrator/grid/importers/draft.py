@@ -23,7 +23,7 @@ from orchestrator.grid.feeder import (
     Source,
     Transformer,
 )
-from orchestrator.grid.importers.topology import energised_part, three_wire_buses
+from orchestrator.grid.topology import energised_part, three_wire_buses
 
 SWITCH_IMPEDANCE_PU = 2e-11 * (1 + 1j)
 """Stands for none at all: it drops 3e-7 pu at 10 MVA."""
@@ -55,7 +55,7 @@ class Draft:
 
     def add_line(self, line: Line) -> None:
         if not line.impedance.any():
-            ideal = SWITCH_IMPEDANCE_PU * np.eye(len(line.from_nodes))
+            ideal = np.diag(np.full(len(line.from_nodes), SWITCH_IMPEDANCE_PU, dtype=np.complex128))
             line = replace(line, impedance=ideal, is_switch=True)
         self.lines.append(line)
 
@@ -164,4 +164,5 @@ def single(value: complex) -> ComplexArray:
 def behind_ratio(admittance: ComplexArray, ratio: complex) -> ComplexArray:
     """A two-port with an ideal, possibly phase-shifting, transformer at its first port."""
     turns = np.array([1 / ratio, 1], dtype=complex)
-    return np.outer(turns.conj(), turns) * admittance
+    seen: ComplexArray = np.outer(turns.conj(), turns) * admittance
+    return seen

@@ -41,13 +41,14 @@ def _reactive_outputs(feeder: Feeder, held_pu: Mapping[str, float]) -> RealArray
     port = {load.bus: index for index, load in enumerate(feeder.loads)}
     ports = [port[bus] for bus in held_pu]
     filed = np.array([[-complex(load.p_kw, load.q_kvar)] for load in feeder.loads])
+    targets_pu: RealArray = np.array(list(held_pu.values()))
     scale_kvar = max(sum(load.kva for load in feeder.loads), 1.0)
 
     def mismatch_pu(shares: RealArray) -> RealArray:
         power = filed.copy()
         power[ports, 0] += 1j * (shares - 1) * scale_kvar
         flow = solve(idle.network, idle.connections, Injections(power))
-        return flow.port_u_pu[ports, 0] - np.array(list(held_pu.values()))
+        return flow.port_u_pu[ports, 0] - targets_pu
 
     # Offset by one, as the solver sizes its first steps by the starting point.
     solution = root(mismatch_pu, np.ones(len(ports)), options={"eps": 1e-10, "xtol": 1e-10})

@@ -17,7 +17,6 @@ BRANCH_CLASSES = ("line", "transformer", "autotrans", "capacitor", "reactor")
 
 _DEFAULT_AMPS = 400.0
 _CONTROLS_OFF = -1
-_WHOLE_MATRIX = 2
 
 
 @dataclass
@@ -35,8 +34,9 @@ def add_branches(elements: Elements) -> None:
     state = _Switching()
     _note_controls(elements, state)
     _switch_everything_in(elements, state)
+    rated = _rated_lines(elements)
     for name in elements.each("line"):
-        _add_line(elements, name, state)
+        _add_line(elements, name, state, rated=name in rated)
     for name in elements.each_enabled("transformer"):
         _add_transformer(elements, name, state)
     for class_name in ("autotrans", "capacitor", "reactor"):
@@ -79,7 +79,7 @@ def _switch_everything_in(elements: Elements, state: _Switching) -> None:
                     engine.Capacitors.Close()
                     state.off.add(label)
     if state.off or state.open_conductors:
-        engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        elements.rebuild()
 
 
 def _is_cut_off(elements: Elements, label: str, state: _Switching) -> bool:
@@ -101,7 +101,20 @@ def _with_open_ends(elements: Elements, label: str, state: _Switching) -> list[l
     return terminals
 
 
-def _add_line(elements: Elements, name: str, state: _Switching) -> None:
+def _rated_lines(elements: Elements) -> set[str]:
+    """Those whose NormAmps is the file's figure, not the 400 A that OpenDSS puts in."""
+    lines = elements.engine.Lines
+    own, codes = (elements.stating(kind, "NormAmps") for kind in ("line", "linecode"))
+    rated = set()
+    for name in elements.each("line"):
+        lines.Name(name)
+        stated = lines.LineCode().lower() in codes if lines.LineCode() else name in own
+        if lines.NormAmps() > 0 and (stated or lines.NormAmps() != _DEFAULT_AMPS):
+            rated.add(name)
+    return rated
+
+
+def _add_line(elements: Elements, name: str, state: _Switching, *, rated: bool) -> None:
     lines, label = elements.engine.Lines, f"line.{name}"
     lines.Name(name)
     is_switch = lines.IsSwitch()
@@ -126,8 +139,7 @@ def _add_line(elements: Elements, name: str, state: _Switching) -> None:
     except np.linalg.LinAlgError:
         elements.draft.refuse(label, "its impedance matrix is singular. Check its line code.")
         return
-    amps = lines.NormAmps()
-    rating_kva = amps * bases_kv[0] if amps > 0 and amps != _DEFAULT_AMPS else None
+    rating_kva = lines.NormAmps() * bases_kv[0] if rated else None
     shunt = admittance[:count, :count] - series
     elements.draft.add_line(
         Line(name, tuple(start), tuple(end), impedance, shunt, rating_kva, is_switch, closed)

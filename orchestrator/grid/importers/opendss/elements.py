@@ -1,5 +1,6 @@
 """The engine's active element, in the nodes and per-unit terms of a draft."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from orchestrator.grid.importers.opendss.circuit import NODE_NUMBERS
 from orchestrator.grid.importers.opendss.vocabulary import Engine
 
 _PHASES = {number: phase for phase, number in NODE_NUMBERS.items() if phase != "n"}
+_WHOLE_MATRIX = 2
 
 
 class Elements:
@@ -18,12 +20,13 @@ class Elements:
         self.engine = engine
         self.draft = draft
         self._nodes: dict[tuple[str, int], int] = {}
-        for index, bus in enumerate(engine.Circuit.AllBusNames()):
+        for index, bus in enumerate(map(str.lower, engine.Circuit.AllBusNames())):
             engine.Circuit.SetActiveBusi(index)
             for number in sorted(engine.Bus.Nodes()):
                 self._add_node(bus, number, engine.Bus.kVBase())
             if engine.Bus.Coorddefined():
                 draft.coordinates[bus] = engine.Bus.X(), engine.Bus.Y()
+        self._by_reference = self._nodes_in_engine_order()
 
     def each(self, class_name: str) -> Iterator[str]:
         """Make each element of a class the active one, disabled or not, and give its name."""
@@ -46,11 +49,19 @@ class Elements:
     def terminals(self) -> list[list[int]]:
         """The node of each conductor, by terminal."""
         element = self.engine.CktElement
-        numbers, width = element.NodeOrder(), element.NumConductors()
-        return [
-            [self._node(spec.partition(".")[0], n) for n in numbers[k * width : (k + 1) * width]]
-            for k, spec in enumerate(element.BusNames())
-        ]
+        nodes, width = [self._by_reference[n] for n in element.NodeRef()], element.NumConductors()
+        return [nodes[start : start + width] for start in range(0, len(nodes), width)]
+
+    def rebuild(self) -> None:
+        """After switching: the engine makes new matrices, and numbers its nodes afresh."""
+        self.engine.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        self._by_reference = self._nodes_in_engine_order()
+
+    def stating(self, class_name: str, name: str) -> set[str]:
+        """The elements for which the script, not a default, gives this property."""
+        self.engine.Circuit.SetActiveClass(class_name)
+        stated = json.loads(self.engine.ActiveClass.ToJSON() or "[]")
+        return {element["Name"].lower() for element in stated if name in element}
 
     def open_conductors(self) -> list[tuple[int, int]]:
         """Terminal and conductor, counted from 0."""
@@ -81,12 +92,14 @@ class Elements:
             if node != GROUND and self.draft.nodes[node].phase == "x4":
                 self.draft.nodes[node] = replace(self.draft.nodes[node], phase="n")
 
-    def _node(self, bus: str, number: int) -> int:
-        if number == 0:
-            return GROUND
-        if (bus.lower(), number) not in self._nodes:  # only a disabled line leads here
-            self._add_node(bus.lower(), number, 0.0)
-        return self._nodes[bus.lower(), number]
+    def _nodes_in_engine_order(self) -> list[int]:
+        nodes = [GROUND]
+        for name in self.engine.Circuit.YNodeOrder():
+            bus, _, number = name.lower().rpartition(".")
+            if (bus, int(number)) not in self._nodes:  # only a disabled line leads here
+                self._add_node(bus, int(number), 0.0)
+            nodes.append(self._nodes[bus, int(number)])
+        return nodes
 
     def _add_node(self, bus: str, number: int, base_kv: float) -> None:
         phase = _PHASES.get(number, f"x{number}")

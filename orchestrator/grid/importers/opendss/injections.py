@@ -18,7 +18,7 @@ _CONSTANT_POWER_MODEL = 1
 
 
 def add_sources(elements: Elements) -> None:
-    engine = elements.engine
+    engine, frequency_hz = elements.engine, elements.engine.Solution.Frequency()
     for name in elements.each_enabled("vsource"):
         nodes, returns = elements.terminals()
         if GROUND in nodes or any(node != GROUND for node in returns):
@@ -32,11 +32,13 @@ def add_sources(elements: Elements) -> None:
         kv = engine.Vsources.BasekV() * engine.Vsources.PU()
         kv /= 2 * math.sin(math.pi / count) if count > 1 else 1
         angles = math.radians(engine.Vsources.AngleDeg()) + turn * np.arange(count)
-        if not all(elements.bases_kv(nodes)):
-            elements.draft.refuse(f"vsource.{name}", "has no voltage. Give its basekv and pu.")
+        if not all(elements.bases_kv(nodes)) or engine.Vsources.Frequency() != frequency_hz:
+            cause = f"gives no voltage at {frequency_hz:g} Hz. Check its basekv, pu and frequency."
+            elements.draft.refuse(f"vsource.{name}", cause)
             continue
         voltage_pu = kv * np.exp(1j * angles) / elements.bases_kv(nodes)
-        elements.draft.sources.append(Source(tuple(nodes), voltage_pu, np.linalg.inv(admittance)))
+        impedance = np.linalg.inv(admittance).astype(complex)
+        elements.draft.sources.append(Source(tuple(nodes), voltage_pu, impedance))
 
 
 def add_loads(elements: Elements) -> None:
@@ -70,13 +72,6 @@ def _spread(
 ) -> None:
     """Split the active element's power equally over its connections."""
     [nodes], phases = elements.terminals(), elements.engine.CktElement.NumPhases()
-    opened = {conductor for _, conductor in elements.open_conductors()}
-    if opened:
-        if opened >= set(range(phases)):
-            elements.draft.ignore("Disconnected", label)
-        else:
-            elements.draft.refuse(label, "is open on some phases only. Split it by phase.")
-        return
     elements.mark_neutrals(nodes)
     for k in range(phases):
         node, other = nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]

@@ -33,7 +33,7 @@ def read_opendss(path: Path) -> Feeder:
         add_generators(elements)
         add_branches(elements)
     finally:
-        circuit.engine.Basic.ClearAll()  # opendssdirect never frees a context by itself
+        circuit.engine.Basic.ClearAll()  # opendssdirect never frees a context; this leaves 1.4 M
     return draft.finish()
 
 

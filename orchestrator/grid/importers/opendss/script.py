@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from orchestrator.errors import InputError
-from orchestrator.files.paths import find_file
+from orchestrator.files.paths import find_file, is_file, nearest_file
 from orchestrator.files.problems import did_you_mean
 from orchestrator.files.text import MAX_FILE_BYTES, MIB, read_text
 from orchestrator.grid.importers.opendss import vocabulary
@@ -47,6 +47,7 @@ class ScriptRunner:
             **dict.fromkeys(("new", "edit", "batchedit"), self._define),
             **dict.fromkeys(("more", "m", "~"), self._continue),
             **dict.fromkeys(("redirect", "compile"), self._include),
+            **dict.fromkeys(("open", "close"), self._switch),
             **dict.fromkeys(("set", "solve"), self._set),
             **dict.fromkeys(("buscoords", "latlongcoords"), self._place_buses),
             **dict.fromkeys(("clear", "clearall"), lambda *_: self._send("clear", [])),
@@ -66,6 +67,8 @@ class ScriptRunner:
                 self._execute(words)
             except (_LineError, vocabulary.engine_error()) as error:
                 cause = " ".join(str(error.args[-1]).split())
+                if "create a circuit" in cause.lower():
+                    cause = "no circuit is defined yet. Give the master file, with 'New Circuit'."
                 raise InputError(f"{path}, line {number}: {cause}") from None
         self._open_files.pop()
 
@@ -115,6 +118,20 @@ class ScriptRunner:
         else:
             self._continue("~", words)
 
+    def _switch(self, command: str, words: list[Parameter]) -> None:
+        """The engine reads uninitialised memory for an open load, so that is disabled instead."""
+        if (
+            not words
+            or words[0].value.partition(".")[0].lower() not in vocabulary.INJECTING_CLASSES
+        ):
+            self._send(command, words)
+        elif any(word.value != "0" for word in words[2:]):
+            raise _LineError(
+                f"{words[0].value} cannot be switched by conductor. Split it by phase."
+            )
+        else:
+            self._send("disable" if command == "open" else "enable", words[:1])
+
     def _active_class(self) -> str:
         return str(self._engine.ActiveClass.ActiveClassName()).lower()
 
@@ -152,16 +169,15 @@ class ScriptRunner:
 
     def _existing(self, name: str) -> Path:
         path = find_file(name, self._folder)
-        if not path.is_file():
-            nearest = did_you_mean(path.name, (other.name for other in path.parent.glob("*")))
-            raise _LineError(f"there is no file {name!r} in {self._folder}.{nearest}")
+        if not is_file(path):
+            raise _LineError(f"there is no file {name!r} in {self._folder}.{nearest_file(path)}")
         return path
 
     def _include(self, command: str, words: list[Parameter]) -> None:
         if not words:
             raise _LineError(f"{command} needs a file name.")
         name = words[0].value
-        lacks_suffix = not find_file(name, self._folder).is_file() and "." not in name[-4:]
+        lacks_suffix = not is_file(find_file(name, self._folder)) and "." not in name[-4:]
         path = self._existing(f"{name}.dss" if lacks_suffix else name)
         if path.resolve() in self._open_files:
             raise _LineError(f"{path.name} is already being read: the redirects form a loop.")

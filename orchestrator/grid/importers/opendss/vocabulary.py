@@ -14,7 +14,7 @@ def _words(text: str) -> frozenset[str]:
 
 
 PLAIN_COMMANDS = _words("""
-    select enable disable open close calcvoltagebases setkvbase buildy init allocateloads
+    select enable disable calcvoltagebases setkvbase buildy init allocateloads
     makebuslist reprocessbuses setbusxy setloadandgenkv reconductor interpolate rotate
 """)
 """Passed on as they are: they change the circuit and touch no file."""
@@ -32,6 +32,7 @@ MODEL_OPTIONS = _words("""
 SOLVER_OPTIONS = _words("maxiterations maxcontroliter tolerance")
 """Set generously here, whatever the script says."""
 
+INJECTING_CLASSES = _words("load generator pvsystem storage")
 PROGRAM_PROPERTIES = _words("usermodel shaftmodel dynadll")
 FILE_PROPERTIES = _words("csvfile sngfile dblfile pqcsvfile")
 SWITCH_CLASSES = _words("swtcontrol relay recloser fuse")

@@ -1,4 +1,4 @@
-"""Which part of a feeder file is energised, and which buses have no ground."""
+"""Which part of a feeder is energised, and which buses have no ground."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -21,7 +21,8 @@ def energised_part(feeder: Feeder) -> Feeder:
     lines = (_trim_line(line, index) for line in feeder.lines)
     transformers = (_trim_transformer(each, index) for each in feeder.transformers)
     shunts = (_trim_shunt(shunt, index) for shunt in feeder.shunts)
-    return Feeder(
+    return replace(
+        feeder,
         nodes=tuple(feeder.nodes[i] for i in alive),
         source=replace(feeder.source, nodes=tuple(index[i] for i in feeder.source.nodes)),
         lines=tuple(filter(None, lines)),
@@ -33,6 +34,7 @@ def energised_part(feeder: Feeder) -> Feeder:
         transformers=tuple(filter(None, transformers)),
         shunts=tuple(filter(None, shunts)),
         generators=tuple(each for each in feeder.generators if each.bus in buses),
+        three_wire_buses=feeder.three_wire_buses & buses,
         coordinates={bus: xy for bus, xy in feeder.coordinates.items() if bus in buses},
     )
 

@@ -1,0 +1,102 @@
+"""A campaign as commented YAML, and its JSON Schema."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import BaseModel
+
+from orchestrator.campaign.devices import Inverter, Meter
+from orchestrator.campaign.model import Campaign, CampaignFile
+
+_COMMENT_COLUMN = 30
+
+
+def campaign_yaml(campaign: Campaign, folder: Path) -> str:
+    """The text of a starter campaign, with paths that hold from `folder`."""
+    sections = [
+        ["# A gridprobe campaign. `gridprobe schema` prints every key, for editors too."],
+        _header(campaign, folder),
+        [
+            _line("data", campaign.data, "magnitude, if the devices read no voltage angle"),
+            _line("slots", campaign.slots, "sets of setpoints in one cycle"),
+            _line("slot_s", campaign.slot_s, "at least as long as the devices take to settle"),
+            _line("dispatch_every_min", campaign.dispatch_every_min, "a report is out before each"),
+        ],
+        _devices(campaign, folder),
+        [
+            "# One standard deviation each; 0 switches a term off. These are typical figures:",
+            "# put in your own, since the error bars are only as honest as they are.",
+            *_section("uncertainty", campaign.uncertainty, type(campaign.uncertainty).model_fields),
+        ],
+        [
+            "# What a probe may do to the voltage at any bus.",
+            *_section("limits", campaign.limits, ("u_min_pu", "u_max_pu", "u_step_pu")),
+        ],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
+
+
+def campaign_schema() -> dict[str, Any]:
+    schema = CampaignFile.model_json_schema()
+    for device in (Meter, Inverter):  # editors take a bare 844 for a number; the loader does not
+        schema["$defs"][device.__name__]["properties"]["bus"]["type"] = ["string", "number"]
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
+
+
+def _header(campaign: Campaign, folder: Path) -> Iterator[str]:
+    yield _line("name", campaign.name, "names the feeder in MQTT topics and reports")
+    yield _line("feeder", _relative(campaign.feeder, folder), "relative to this file")
+    if campaign.base_kv:
+        yield _line("base_kv", campaign.base_kv, "line to line")
+
+
+def _devices(campaign: Campaign, folder: Path) -> Iterator[str]:
+    if campaign.device_table:
+        table = _relative(campaign.device_table, folder)
+        yield _line("device_table", table, "read afresh with the campaign")
+        return
+    yield "# Measured, not controlled."
+    yield "meters:"
+    for meter in campaign.meters:
+        yield f"  - {{id: {_scalar(meter.id)}, bus: {_quoted(meter.bus)}}}"
+    yield ""
+    yield "# Measured and stepped. kind is battery or pv; kva is the total over the bus's phases."
+    yield "inverters:"
+    for each in campaign.inverters:
+        place = f"id: {_scalar(each.id)}, bus: {_quoted(each.bus)}"
+        yield f"  - {{{place}, kind: {each.kind}, kva: {_scalar(each.kva)}}}"
+
+
+def _section(name: str, section: BaseModel, keys: Iterable[str]) -> Iterator[str]:
+    yield f"{name}:"
+    for key in keys:
+        description = type(section).model_fields[key].description or ""
+        yield _line(f"  {key}", getattr(section, key), " ".join(description.split()))
+
+
+def _line(key: str, value: object, comment: str) -> str:
+    setting = f"{key}: {_scalar(value)}"
+    return f"{setting:<{_COMMENT_COLUMN - 2}}  # {comment}" if comment else setting
+
+
+def _scalar(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    text: str = yaml.safe_dump([value], default_flow_style=True, allow_unicode=True, width=10_000)
+    return text.strip()[1:-1]
+
+
+def _quoted(name: str) -> str:
+    return json.dumps(name, ensure_ascii=False)
+
+
+def _relative(path: Path, folder: Path) -> str:
+    """Absolute where the two share only the root, as they will hardly be moved together."""
+    folder = folder.resolve()
+    if path.parts[:2] != folder.parts[:2]:
+        return path.as_posix()
+    return Path(os.path.relpath(path, folder)).as_posix()

@@ -1,0 +1,86 @@
+"""What `init` understood of a feeder, and what it left out."""
+
+import shlex
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from orchestrator.campaign.model import Campaign
+from orchestrator.grid.feeder import Feeder
+from orchestrator.grid.ports import voltage_ports
+from orchestrator.grid.powerflow import base_case
+
+
+def starter_summary(campaign: Campaign, written: Path) -> Group:
+    feeder = campaign.grid
+    unmetered = {load.bus for load in feeder.loads} - {device.bus for device in campaign.devices}
+    ratings_kva = sum(inverter.kva for inverter in campaign.inverters)
+    facts = {
+        "Feeder": campaign.feeder.name,
+        "Buses": _buses(feeder),
+        "Network": _network(feeder),
+        "Total load": _load(feeder),
+        "Voltage range": _voltages(feeder),
+        "Devices": (
+            f"{_count(len(campaign.inverters), 'inverter')} ({ratings_kva:,.0f} kVA in all), "
+            f"{_count(len(campaign.meters), 'meter')}"
+        ),
+        "To estimate": f"the loads at {_count(len(unmetered), 'unmetered bus', 'es')}",
+    }
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for label, fact in facts.items():
+        table.add_row(label, Text(fact))
+    for index, note in enumerate(feeder.ignored or ["nothing"]):
+        table.add_row("" if index else "Ignored", Text(note))
+    path = shlex.quote(str(written))
+    return Group(table, Text(f"\nWrote {path}. Next: gridprobe check {path}"))
+
+
+def _buses(feeder: Feeder) -> str:
+    if feeder.balanced:
+        return f"{len(feeder.phase_nodes):,}, balanced"
+    widths = Counter(len(phases) for phases in feeder.phase_nodes.values())
+    kinds = [f"{widths[n]:,} with {_count(n, 'phase')}" for n in (3, 2, 1) if widths[n]]
+    if feeder.three_wire_buses:
+        kinds.append(f"{len(feeder.three_wire_buses):,} ungrounded")
+    return f"{len(feeder.phase_nodes):,}: {', '.join(kinds)}"
+
+
+def _network(feeder: Feeder) -> str:
+    switches = [line for line in feeder.lines if line.is_switch or not line.closed]
+    regulators = sum(bool(unit.tap and unit.tap.automatic) for unit in feeder.transformers)
+    parts = [_count(len(feeder.lines) - len(switches), "line")]
+    if switches:
+        opened = sum(not switch.closed for switch in switches)
+        parts.append(f"{_count(len(switches), 'switch', 'es')} ({opened} open)")
+    if feeder.transformers:
+        parts.append(f"{_count(len(feeder.transformers), 'transformer')} ({regulators} regulating)")
+    if feeder.shunts:
+        parts.append(_count(len(feeder.shunts), "shunt"))
+    return ", ".join(parts)
+
+
+def _load(feeder: Feeder) -> str:
+    generated_kw = sum(generator.p_kw for generator in feeder.generators)
+    p_kw = sum(load.p_kw for load in feeder.loads) + generated_kw
+    text = f"{p_kw:,.1f} kW, {sum(load.q_kvar for load in feeder.loads):,.1f} kvar"
+    if feeder.generators:
+        text += f"; {generated_kw:,.1f} kW from {_count(len(feeder.generators), 'generator')}"
+    return text
+
+
+def _voltages(feeder: Feeder) -> str:
+    flow, ports = base_case(feeder), voltage_ports(feeder)
+    u_pu = np.abs(flow.network.layout.port_matrix(ports) @ flow.state[:, 0])
+    low, high = (f"{u_pu[i]:.3f} pu at {ports[i].bus}" for i in (u_pu.argmin(), u_pu.argmax()))
+    return f"{low} to {high}"
+
+
+def _count(number: int, noun: str, plural: str = "s") -> str:
+    return f"{number:,} {noun}{'' if number == 1 else plural}"
