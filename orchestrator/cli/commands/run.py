@@ -1,6 +1,7 @@
 """`gridprobe run`: the service."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +9,7 @@ import typer
 
 from orchestrator.cli.broker_options import AllowPlain, BrokerUrl, Credentials, LogLevelOption
 from orchestrator.cli.options import JsonFlag
+from orchestrator.cli.store_options import DEFAULT_DATA_DIR, DatabaseUrl, DataDir, HttpAddress
 
 if TYPE_CHECKING:
     from orchestrator.service.events import Event
@@ -21,13 +23,9 @@ def run(
         list[Path], typer.Argument(metavar="CAMPAIGN...", help="A YAML file for each feeder.")
     ],
     broker: BrokerUrl = "mqtt://127.0.0.1:1883",
-    data_dir: Annotated[
-        Path, typer.Option(metavar="DIR", envvar="GRIDPROBE_DATA_DIR", help="Holds the database.")
-    ] = Path("gridprobe-data"),
-    database: Annotated[
-        str | None,
-        typer.Option(metavar="URL", envvar="GRIDPROBE_DATABASE", help="Another database."),
-    ] = None,
+    data_dir: DataDir = DEFAULT_DATA_DIR,
+    database: DatabaseUrl = None,
+    http: HttpAddress = None,
     now: Annotated[
         bool, typer.Option("--now", help="Start the first cycle once the agents are online.")
     ] = False,
@@ -50,14 +48,20 @@ def run(
     from orchestrator.protocol.broker import Broker
     from orchestrator.service.run import open_service
     from orchestrator.signals import run_until_signalled
+    from orchestrator.web.contact import Address
+    from orchestrator.web.server import serving
 
     configure_logging(log_level)
     address = Broker.at(broker, credentials, allow_plain=allow_plain)
+    listen_at = Address.parse(http)
     loaded = [load_campaign(path) for path in campaigns]
     printer = _Printer(as_json=as_json)
 
     async def serve() -> None:
-        async with open_service(loaded, address, data_dir, database=database) as service:
+        async with (
+            open_service(loaded, address, data_dir, database=database) as service,
+            serving(service, listen_at, data_dir) if listen_at else nullcontext(),
+        ):
             with service.events.watching(printer.show):
                 await service.run(now=now, cycles=cycles)
 

@@ -1,0 +1,1 @@
+"""Stored cycles in the forms that other tools read."""
