@@ -1,5 +1,7 @@
 """Sparse matrices whose pattern stays while their values change."""
 
+from copy import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -17,18 +19,21 @@ class Pattern:
         places, self._place_of_entry = np.unique(
             columns[self._kept] * size + rows[self._kept], return_inverse=True
         )
-        self._indices = (places % size).astype(np.int32)
-        self._indptr = np.searchsorted(places, np.arange(size + 1) * size).astype(np.int32)
-        self._shape = (size, size)
+        starts = np.searchsorted(places, np.arange(size + 1) * size)
+        self._blank = sparse.csc_array(
+            (np.zeros(len(places)), (places % size).astype(np.int32), starts.astype(np.int32)),
+            shape=(size, size),
+        )
+        self._blank.has_canonical_format = True
 
     def fill(self, values: RealArray | ComplexArray) -> sparse.csc_array:
-        kept = values[self._kept]
-        data = np.bincount(self._place_of_entry, kept.real)
-        summed = (
-            data + 1j * np.bincount(self._place_of_entry, kept.imag)
-            if np.iscomplexobj(kept)
-            else data
-        )
-        matrix = sparse.csc_array((summed, self._indices, self._indptr), shape=self._shape)
-        matrix.has_canonical_format = True
-        return matrix
+        summed = np.zeros(len(self._blank.data), dtype=values.dtype)
+        np.add.at(summed, self._place_of_entry, values[self._kept])
+        return with_values(self._blank, summed)
+
+
+def with_values(blank: sparse.sparray, values: RealArray | ComplexArray) -> sparse.sparray:
+    """A matrix of the same pattern. SciPy's constructor would cost more than a small solve."""
+    matrix = copy(blank)
+    matrix.data = values
+    return matrix

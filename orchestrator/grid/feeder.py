@@ -73,6 +73,11 @@ class Transformer:
     tap: TapChanger | None = None
     closed: bool = True
 
+    @cached_property
+    def tapped(self) -> RealArray:
+        """1 for each conductor of the tapped winding, and 0 for the others."""
+        return 1.0 * np.isin(np.arange(len(self.nodes)), self.tap.conductors if self.tap else ())
+
 
 @dataclass(frozen=True, eq=False)
 class Shunt:

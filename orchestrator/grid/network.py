@@ -136,7 +136,8 @@ class Network:
 
 def factorise(matrix: sparse.csc_array) -> SuperLU:
     try:
-        return splu(matrix, permc_spec="MMD_AT_PLUS_A", relax=1, panel_size=1)
+        # This ordering bounds the fill whichever rows pivoting picks. Feeders have no dense blocks.
+        return splu(matrix, permc_spec="MMD_ATA", relax=1, panel_size=1)
     except RuntimeError as error:
         raise PowerFlowError(
             "The feeder's matrix is singular: some part has no path to the source or to ground."
@@ -145,10 +146,8 @@ def factorise(matrix: sparse.csc_array) -> SuperLU:
 
 def admittance_at_tap(unit: Transformer, ratio: float) -> ComplexArray:
     """A tap is an ideal ratio in front of its winding."""
-    turns = np.ones(len(unit.nodes))
-    if unit.tap:
-        turns[list(unit.tap.conductors)] = unit.tap.ratio / ratio
-    return unit.admittance * np.outer(turns, turns)
+    turns = (unit.tap.ratio / ratio if unit.tap else 1.0) ** unit.tapped
+    return unit.admittance * turns * turns[:, None]
 
 
 def _source_block(feeder: Feeder) -> ComplexArray:

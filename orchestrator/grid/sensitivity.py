@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 from scipy import sparse
 
-from orchestrator.grid.assembly import Pattern
+from orchestrator.grid.assembly import Pattern, with_values
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
 from orchestrator.grid.network import factorise
 from orchestrator.grid.powerflow import Connections, Flow
@@ -47,9 +47,11 @@ class Causes:
             ]
         )
         self._live = nodes >= 0
-        self._indices = _interleaved(np.maximum(nodes, 0)).ravel().astype(np.int32)
-        self._indptr = 2 * np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
-        self._shape = (self.count, 2 * layout.size)
+        indices = _interleaved(np.maximum(nodes, 0)).ravel()
+        self._blank = sparse.csr_array(
+            (np.zeros(len(indices)), indices, 2 * np.cumsum([0, *sizes])),
+            shape=(self.count, 2 * layout.size),
+        )
 
         # A port couples every pair of its nodes.
         owner = sparse.csr_array(
@@ -66,8 +68,7 @@ class Causes:
 
     def currents(self, values: ComplexArray) -> sparse.csr_array:
         """The current that a unit of each cause pushes into each node, a row per cause."""
-        data = (values * self._live).view(np.float64)
-        return sparse.csr_array((data, self._indices, self._indptr), shape=self._shape)
+        return with_values(self._blank, (values * self._live).view(np.float64))
 
 
 class Sensitivity:
@@ -119,8 +120,7 @@ class Sensitivity:
             network.tap_ratios,
             strict=True,
         ):
-            tapped = np.isin(np.arange(len(unit.nodes)), unit.tap.conductors if unit.tap else ())
-            voltages = self._state[list(unit.nodes)]
+            tapped, voltages = unit.tapped, self._state[list(unit.nodes)]
             currents.append(
                 (tapped * (admittance @ voltages) + admittance @ (tapped * voltages)) / ratio
             )

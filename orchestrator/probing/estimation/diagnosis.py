@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -15,8 +17,9 @@ from orchestrator.probing.placement import P, Q, U
 
 MOST_FAULTS = 5
 SUSPECTS_TRIED = 4
-TRIAL_ITERATIONS = 15
+TRIAL_ITERATIONS = 10
 WORTH_KEEPING = 0.8  # the most of a misfit that a remedy may leave, unless it then fits
+CHANCE = 20.0  # of chi-square, which the best of many wrong guesses may explain
 LIVE_PU = (0.5, 1.5)
 
 
@@ -25,7 +28,11 @@ class Diagnosis:
     case: Case
     fit: Fit
     findings: tuple[Finding, ...]
-    suspects: list[Suspect]  # what the residuals still point to
+
+    @cached_property
+    def suspects(self) -> list[Suspect]:
+        """What the residuals still point to."""
+        return suspects(self.case, self._viewpoint)
 
     @property
     def clean(self) -> bool:
@@ -33,7 +40,12 @@ class Diagnosis:
 
     @property
     def excess(self) -> float:
-        return self.fit.chi_square - self.fit.degrees_of_freedom
+        return self._viewpoint.chi_square - self.fit.degrees_of_freedom
+
+    @cached_property
+    def _viewpoint(self) -> Fit:
+        """A fit that did not converge may have strayed anywhere; one step from the prior has not."""
+        return self.fit if self.fit.converged else fit(self.fit.model, max_iterations=1)
 
 
 def diagnose(case: Case) -> Diagnosis:
@@ -55,12 +67,12 @@ def _first_fit(case: Case) -> Diagnosis:
         case, findings = evident.remedied, (*findings, evident.finding)
     for _ in range(MOST_FAULTS):
         try:
-            return _examined(case, fit(case.model()), findings)
+            return Diagnosis(case, fit(case.model()), findings)
         except PowerFlowError:
             if (wildest := _oversized_power(case)) is None:
                 raise
             case, findings = wildest.remedied, (*findings, wildest.finding)
-    return _examined(case, fit(case.model()), findings)
+    return Diagnosis(case, fit(case.model()), findings)
 
 
 def _dead_reading(case: Case) -> Suspect | None:
@@ -79,20 +91,12 @@ def _oversized_power(case: Case) -> Suspect | None:
     return wild_reading(case, (P + int(part), int(row), placement.inputs[column]))
 
 
-def _examined(case: Case, fitted: Fit, findings: tuple[Finding, ...]) -> Diagnosis:
-    if not fitted.converged:  # it may have strayed anywhere, so the prior is the safer viewpoint
-        at_prior = fit(fitted.model, max_iterations=1)
-        misfit = replace(fitted, chi_square=at_prior.chi_square)
-        return Diagnosis(case, misfit, findings, suspects(case, at_prior))
-    return Diagnosis(case, fitted, findings, suspects(case, fitted))
-
-
 def _try(present: Diagnosis, suspect: Suspect) -> Diagnosis | None:
     try:
         fitted = fit(suspect.remedied.model(), max_iterations=TRIAL_ITERATIONS)
     except PowerFlowError:
         return None
-    return _examined(suspect.remedied, fitted, (*present.findings, suspect.finding))
+    return Diagnosis(suspect.remedied, fitted, (*present.findings, suspect.finding))
 
 
 def _best_remedy(present: Diagnosis) -> Diagnosis | None:
@@ -105,14 +109,14 @@ def _best_remedy(present: Diagnosis) -> Diagnosis | None:
     for suspect in present.suspects[: SUSPECTS_TRIED if thorough else 1]:
         trial = _try(present, suspect)
         if trial and (best is None or trial.clean):
-            best, allowance = trial, suspect.threshold
+            best, allowance = trial, suspect.threshold / 2
             if trial.clean:
                 break
-    for trial in _miswirings(present) if thorough else ():
-        if best is None or (
-            trial.clean >= best.clean and trial.excess < best.excess + allowance / 2
-        ):
+    for trial in _miswirings(present, best) if thorough else ():
+        if best is None or (trial.clean >= best.clean and trial.excess < best.excess + allowance):
             best, allowance = trial, 0.0
+            if trial.clean:
+                break
     if present.case.evidence and not (best and best.fit.fits):
         message = "what earlier cycles learned no longer fits, so learning starts afresh"
         finding = Finding(kind="calibration", subject=present.case.campaign.name, message=message)
@@ -121,25 +125,31 @@ def _best_remedy(present: Diagnosis) -> Diagnosis | None:
     return best
 
 
-def _miswirings(present: Diagnosis) -> Iterator[Diagnosis]:
-    """Those that explain more than chance would."""
-    case = present.case
-    chance = min((suspect.threshold for suspect in present.suspects), default=20.0)
-    sensors = [s.finding.subject for s in present.suspects if s.finding.kind == "sensor"]
-    trials = [_switched(present)]
-    for device_id in list(dict.fromkeys(sensors))[:2]:
-        trials += [_try(present, each) for each in miswiring.relabellings(case, device_id)]
-        reversed_case, dropped = miswiring.reversal(case, device_id)
-        if (test := _try(present, replace(dropped, remedied=reversed_case))) and test.clean:
-            trials.append(_try(present, dropped))
-    return (trial for trial in trials if trial and trial.excess < present.excess - chance)
+def _miswirings(present: Diagnosis, rival: Diagnosis | None) -> Iterator[Diagnosis]:
+    """Those that could pass for the rival's fault, and that explain more than chance would."""
+    solved = rival.findings[-1] if rival and rival.clean else None
+    faults = [solved] if solved else [suspect.finding for suspect in present.suspects]
+    sensors = list(dict.fromkeys(fault.subject for fault in faults if fault.kind == "sensor"))
+    trials = chain(
+        *(_rewired(present, device_id) for device_id in sensors[:2]),
+        _switched(present) if solved is None or solved.kind == "line" else (),
+    )
+    return (trial for trial in trials if trial and trial.excess < present.excess - CHANCE)
 
 
-def _switched(present: Diagnosis, depth: int = 2) -> Diagnosis | None:
-    """The best change of one switch or two: load moves when one closes and another opens."""
-    trials = (_try(present, suspect) for suspect in miswiring.switchings(present.case))
-    best = min(filter(None, trials), key=lambda trial: trial.excess, default=None)
-    if best and not best.clean and depth > 1 and best.excess < WORTH_KEEPING * present.excess:
-        second = _switched(best, depth - 1)
-        return second if second and second.clean else best
-    return best
+def _rewired(present: Diagnosis, device_id: str) -> Iterator[Diagnosis | None]:
+    reversed_case, dropped = miswiring.reversal(present.case, device_id)
+    if (test := _try(present, replace(dropped, remedied=reversed_case))) and test.clean:
+        yield _try(present, dropped)
+    for suspect in miswiring.relabellings(present.case, device_id):
+        yield _try(present, suspect)
+
+
+def _switched(present: Diagnosis) -> Iterator[Diagnosis]:
+    """The best change of one switch, then of two: load moves when one closes and another opens."""
+    for _ in range(2):
+        trials = (_try(present, suspect) for suspect in miswiring.switchings(present.case))
+        best = min(filter(None, trials), key=lambda trial: trial.excess, default=None)
+        if best is None or best.excess > present.excess - CHANCE:
+            return
+        yield (present := best)

@@ -11,7 +11,7 @@ from orchestrator.grid.powerflow import Flow
 from orchestrator.probing.estimation.model import Linearisation, Model
 from orchestrator.probing.estimation.posterior import Posterior, posterior_of
 
-MAX_ITERATIONS = 40
+MAX_ITERATIONS = 25
 SETTLED = 0.01  # the squared length of a last step, in the posterior's standard deviations
 STALE_REACH = 0.02  # how far the unknowns may move before the slope is taken again
 LONGEST_REACH = 1.5

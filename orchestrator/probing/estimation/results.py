@@ -55,9 +55,9 @@ class Injection(Result):
 
 
 class Control(Result):
-    """A tap ratio or a capacitor's state (1 is in) that was estimated, not given."""
+    """A tap ratio, or the state of a capacitor or switch (1 is closed), that was not given."""
 
-    kind: Literal["tap", "capacitor"]
+    kind: Literal["tap", "capacitor", "switch"]
     name: str
     value: float
     sigma: float

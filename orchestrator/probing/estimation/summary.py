@@ -61,7 +61,7 @@ def summarise(fit: Fit, findings: Sequence[Finding]) -> Estimate:
         ),
         source_scale=x[unknowns.source][0],
         line_scales={a.name: pair for a, pair in zip(lines, scales, strict=True) if pair != (1, 1)},
-        controls=_controls(fit, x, moved),
+        controls=(*_controls(fit, x, moved), *_switches(fit, findings)),
         exponent=_exponent(fit, x, moved, mean_power),
         findings=tuple(findings),
         fit=quality,
@@ -119,6 +119,15 @@ def _controls(fit: Fit, x: RealArray, moved: Deviations) -> tuple[Control, ...]:
         )
         for index, name in enumerate(names, unknowns.taps.start)
     )
+
+
+def _switches(fit: Fit, findings: Sequence[Finding]) -> list[Control]:
+    closed = {line.name for line in fit.model.placement.connections.layout.lines}
+    return [
+        Control(kind="switch", name=finding.subject, value=finding.subject in closed, sigma=0)
+        for finding in findings
+        if finding.kind == "switch"
+    ]
 
 
 def _exponent(

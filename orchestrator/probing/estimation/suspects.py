@@ -13,6 +13,7 @@ from orchestrator.probing.estimation.results import Finding
 from orchestrator.probing.placement import THETA, P, Q, U
 
 LEADS = 4  # of each kind, to follow up with a joint test
+CURVATURE = 5e-4
 QUANTITY_NAMES = ("voltage", "angle", "active power", "reactive power")
 SENSOR_PARTS = {
     "voltage": (U,),
@@ -45,9 +46,9 @@ def suspects(case: Case, fit: Fit) -> list[Suspect]:
     search = _Search(case, tests)
     found = [*search.readings(), *search.sensors(), *search.slots(), *search.lines()]
     found = [suspect for suspect in found if suspect.explains > suspect.threshold]
-    # A gross fault bends the linearisation. What none of them explains measures by how much.
+    # A gross fault bends the linearisation, which favours suspects with many amounts to spare.
     unexplained = fit.chi_square - max((suspect.explains for suspect in found), default=0)
-    roughness = max(1.0, unexplained / fit.degrees_of_freedom)
+    roughness = max(1.0, unexplained / fit.degrees_of_freedom) + CURVATURE * fit.chi_square
     found.sort(key=lambda suspect: roughness * suspect.threshold - suspect.explains)
     distinct: dict[str, Suspect] = {}
     for suspect in found:
@@ -128,7 +129,7 @@ class _Search:
             for row, step in _leads(explained, 3 * LEADS):
                 what, effects = steps[step]
                 yield self._tested(*self._spoiled(row, lasting, what), effects, profiles[[row]])
-            row = int(by_any.argmax())
+            row = int(by_any[int(lasting) :].argmax()) + lasting
             spoiled = self._spoiled(row, lasting, "a change in the feeder")
             yield Suspect(*spoiled, by_any[row], tests.threshold(channels))
 
@@ -150,6 +151,8 @@ class _Search:
 
     def _spoiled(self, row: int, lasting: bool, what: str) -> tuple[Finding, Case]:
         rows = range(len(self._slots))
+        if lasting and row == 1:  # all that the readings can say is that the first slot differs
+            row, lasting = 0, False
         dropped = rows[row : row + 1]
         if lasting:
             dropped = rows[:row] if row <= len(rows) / 2 else rows[row:]
