@@ -10,6 +10,7 @@ from typing import Annotated
 from pydantic import Field
 
 from orchestrator.campaign.base import Section
+from orchestrator.campaign.buses import BusFinder
 from orchestrator.campaign.model import Campaign
 from orchestrator.errors import InputError
 from orchestrator.files.problems import did_you_mean
@@ -19,7 +20,7 @@ from orchestrator.protocol.clock import monotonic, sleep_until
 from simulators.fault import Fault
 from simulators.host_faults import HostFault
 from simulators.machine import Machine
-from simulators.plant_faults import PlantFault
+from simulators.plant_faults import LoadStep, PlantFault
 
 
 class Scenario(Section):
@@ -29,16 +30,37 @@ class Scenario(Section):
 def read_scenario(path: Path, campaign: Campaign) -> Scenario:
     file = YamlFile(path)
     scenario = file.validate(Scenario)
-    ids = [device.id for device in campaign.devices]
+    finder = BusFinder(campaign.grid)
     problems = [
-        f"{file.place(('faults', index, 'agent'))}: the campaign has no device {fault.agent!r}."
-        + did_you_mean(fault.agent, ids)
+        f"{file.place(('faults', index, key))}: {cause}"
         for index, fault in enumerate(scenario.faults)
-        if fault.agent is not None and fault.agent not in ids
+        for key, cause in _misfits(fault, campaign, finder)
     ]
     if problems:
         raise InputError(*problems)
-    return scenario
+    return Scenario(
+        faults=tuple(
+            fault.model_copy(update={"bus": finder.find(fault.bus)})
+            if isinstance(fault, LoadStep)
+            else fault
+            for fault in scenario.faults
+        )
+    )
+
+
+def _misfits(fault: Fault, campaign: Campaign, finder: BusFinder) -> Iterator[tuple[str, str]]:
+    ids = [device.id for device in campaign.devices]
+    if fault.agent is not None and fault.agent not in ids:
+        yield (
+            "agent",
+            f"the campaign has no device {fault.agent!r}.{did_you_mean(fault.agent, ids)}",
+        )
+    if isinstance(fault, LoadStep):
+        bus = finder.find(fault.bus)
+        if bus is None:
+            yield "bus", finder.why_not(fault.bus)
+        elif all(load.bus != bus for load in campaign.grid.loads):
+            yield "bus", f"bus {bus!r} has no load to step. Choose one that has."
 
 
 async def play(

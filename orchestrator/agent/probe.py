@@ -67,12 +67,7 @@ class Probe:
         """However this ends, even by cancellation, its last act is the return to nominal."""
         try:
             async with self.clock.timeout_at(self.plan.end_at) as self._time_limit:
-                await self._confirm_nominal()
-                for slot in range(1, self.plan.slots + 1):
-                    if self._outcome == "interrupted":
-                        await self._run_slot(slot)
-                if self.stepped:
-                    await self._watch_until(self.plan.end_at)
+                await self._run_plan()
             self._end("done", self._remark)
         except TimeoutError:
             self._end("done", self._remark)
@@ -88,6 +83,15 @@ class Probe:
         if self._outcome == "interrupted":
             self._outcome, self._reason = outcome, reason
 
+    async def _run_plan(self) -> None:
+        if self._outcome == "aborted":
+            return
+        await self._confirm_nominal()
+        await self._watch_until(self.plan.start_at)
+        for slot in range(1, self.plan.slots + 1):
+            if self._outcome == "interrupted":
+                await self._run_slot(slot)
+
     async def _confirm_nominal(self) -> None:
         """The plan is safe as a deviation. From another output, as under a cloud, it is not."""
         assumed = self.plan.nominal
@@ -102,17 +106,23 @@ class Probe:
     async def _run_slot(self, slot: int) -> None:
         begins_at = self.plan.start_at + (slot - 1) * self.plan.slot_s
         ends_at = begins_at + self.plan.slot_s
-        await self._watch_until(begins_at)
         if self.clock.now() >= ends_at:
             return  # a stall took the whole slot, and its setpoint no longer fits the others'
-        if self.plan.setpoints:
-            await self._step(slot, ends_at)
-        await self._watch_until(begins_at + self.plan.sample_after_s)
-        await self._sample(slot)
-
-    async def _step(self, slot: int, ends_at: float) -> None:
-        began_at = self.clock.now()
+        # A plan is safe for inverters up to one slot apart, and no further.
         revert_at = min(ends_at + self.plan.slot_s, self.plan.end_at)
+        try:
+            async with self.clock.timeout_at(ends_at + self.plan.slot_s):
+                if self.plan.setpoints:
+                    await self._step(slot, revert_at)
+                await self._watch_until(begins_at + self.plan.sample_after_s)
+                await self._sample(slot)
+                await self._watch_until(ends_at)
+        except TimeoutError:
+            if self.plan.setpoints:
+                raise _Stop("failed", f"it fell a whole slot behind in slot {slot}") from None
+
+    async def _step(self, slot: int, revert_at: float) -> None:
+        began_at = self.clock.now()
         try:
             await self._device.apply(
                 self.plan.setpoints[slot - 1], slot=slot, revert_after_s=revert_at - began_at

@@ -11,7 +11,6 @@ from urllib.parse import urlsplit
 from orchestrator.errors import InputError
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
-SERVICE_IDENTITY = "service"
 
 
 def agent_identity(feeder: str, agent: str) -> str:

@@ -29,6 +29,8 @@ from orchestrator.service.store.ledger import Learned
 from orchestrator.service.timeline import Timeline
 
 NOTICE_S_PER_AGENT = 0.002  # a plan and a commit take this long to reach one more agent
+LEAST_NOTICE_S = 0.1
+MOST_NOTICE_SHARE = 0.4  # of the time to spare; the rest is for collecting and estimating
 
 
 class _End(Exception):
@@ -129,7 +131,7 @@ class Cycle:
         with self.timeline.step("arm") as note:
             interval, plans = self._draw_up(plan)
             start_at = interval.start_at.timestamp()
-            commit_by = start_at - self._notice_s() / 4
+            commit_by = start_at - (start_at - self._clock.now()) / 4
             with suppress(TimeoutError):
                 async with self._clock.timeout_at(commit_by):
                     await self._squad.arm(plans)
@@ -199,11 +201,13 @@ class Cycle:
 
     def _draw_up(self, plan: Plan) -> tuple[Interval, dict[str, messages.Plan]]:
         """Fix the start far enough ahead for stragglers, a second check and the commit."""
-        start_at = round(self._clock.now() + self._notice_s(), 3)
-        end_at = start_at + plan.slots * plan.slot_s
-        if end_at >= self._deadline:
-            over_s = end_at - self._deadline
-            raise _End("skipped", f"the probe would end {over_s:.1f} s too late; raise lead_s")
+        probe_s = plan.slots * plan.slot_s
+        spare_s = self._deadline - self._clock.now() - probe_s
+        notice_s = min(self._notice_s(), MOST_NOTICE_SHARE * spare_s)
+        if notice_s < LEAST_NOTICE_S:
+            raise _End("skipped", f"no time is left for {probe_s:g} s of slots; raise lead_s")
+        start_at = round(self._clock.now() + notice_s, 3)
+        end_at = start_at + probe_s
         devices = [d for d in self._campaign.devices if self._agents[d.id].role != "absent"]
         interval = Interval(
             start_at=utc(start_at), end_at=utc(end_at), response_s=enlisting.response_s(devices)

@@ -14,7 +14,6 @@ from orchestrator.protocol.clock import WallClock
 from orchestrator.protocol.link import Link
 from orchestrator.protocol.messages import MAX_SLOTS
 from orchestrator.protocol.mqtt import MqttLink
-from orchestrator.service.answers import ATTEMPTS
 from orchestrator.service.events import EventHub
 from orchestrator.service.metrics import Metrics
 from orchestrator.service.numerics import Numerics
@@ -22,6 +21,8 @@ from orchestrator.service.runner import FeederRunner
 from orchestrator.service.status import FeederStatus, problems_of, status_of
 from orchestrator.service.store.database import Database, database_url
 from orchestrator.service.workers import LocalWorkers
+
+MOST_PROBE_SHARE = 0.85  # of the lead
 
 
 class Service:
@@ -105,12 +106,11 @@ def _unrunnable(campaigns: Sequence[Campaign]) -> list[str]:
         slots = 1 if campaign.slots == "auto" else campaign.slots
         if slots > MAX_SLOTS:
             problems.append(f"{name}: slots: a plan holds {MAX_SLOTS} at most.")
-        needed_s = slots * campaign.slot_s + (ATTEMPTS + 1) * campaign.patience_s
-        if needed_s >= 0.95 * campaign.cycle_s:
+        if slots * campaign.slot_s > MOST_PROBE_SHARE * campaign.cycle_s:
             problems.append(
-                f"{name}: arming and {slots} slots of {campaign.slot_s:g} s take {needed_s:g} s, "
-                f"but a cycle has {campaign.cycle_s:g} s. Raise dispatch_every_min or lead_s, "
-                "or lower slots or slot_s."
+                f"{name}: {slots} slots of {campaign.slot_s:g} s leave too little of a cycle's "
+                f"{campaign.cycle_s:g} s for arming and estimating. Raise dispatch_every_min or "
+                "lead_s, or lower slots or slot_s."
             )
     return problems
 

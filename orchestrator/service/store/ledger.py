@@ -157,8 +157,10 @@ class Ledger:
         return Learned(*row) if row else None
 
     async def last_dispatch(self, before: datetime) -> datetime | None:
-        query = sa.select(sa.func.max(cycles.c.dispatch_at))
-        query = query.where(self._my_cycles, cycles.c.dispatch_at < before)
+        """The one recorded last, which is not the latest if the clock has been set back."""
+        row = sa.select(sa.func.max(cycles.c.id))
+        row = row.where(self._my_cycles, cycles.c.dispatch_at < before)
+        query = sa.select(cycles.c.dispatch_at).where(cycles.c.id == row.scalar_subquery())
         last: datetime | None = await self._database.run(lambda c: c.scalar(query))
         return last
 

@@ -132,8 +132,8 @@ def list_feeders(
     ]
 
 
-def feeder_names(connection: sa.Connection) -> Sequence[str]:
-    return connection.scalars(sa.select(feeders.c.name).order_by(feeders.c.name)).all()
+def feeder_names(connection: sa.Connection) -> list[str]:
+    return list(connection.scalars(sa.select(feeders.c.name).order_by(feeders.c.name)))
 
 
 def setup_of_feeder(connection: sa.Connection, feeder: str) -> str | None:

@@ -1,0 +1,1 @@
+"""Sets up a secured broker: its configuration, its ACLs, and credentials for each client."""

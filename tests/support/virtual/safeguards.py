@@ -1,0 +1,97 @@
+"""Ways to break the product, each of which the fault schedules must notice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from unittest.mock import AsyncMock, patch
+
+from orchestrator.agent.admission import Admission
+from orchestrator.agent.agent import Agent
+from orchestrator.agent.device import Device
+from orchestrator.agent.limits import AgentLimits
+from orchestrator.agent.spool import Spool
+from orchestrator.service import aftercare, screening
+from orchestrator.service.clock_fix import ClockFix
+from orchestrator.service.schedule import Schedule
+from orchestrator.service.squad import Squad
+from orchestrator.service.store.ledger import Ledger
+from orchestrator.service.store.schema import cycles
+from tests.support.virtual.schedules import play_schedule
+
+
+@dataclass(frozen=True)
+class Safeguard:
+    name: str
+    promise: int
+    removed: Callable
+    seed: int = 0
+    """A schedule that is known to need it, so that the quick test does not have to search."""
+
+    def first_violation(self, seeds):
+        with self.removed():
+            for seed in seeds:
+                for violation in play_schedule(seed).violations:
+                    if f"promise {self.promise}" in violation:
+                        return violation
+        return None
+
+
+def _without(owner, name, returning=None):
+    return lambda: patch.object(owner, name, lambda *_, **__: returning)
+
+
+def _without_async(owner, name):
+    return lambda: patch.object(owner, name, AsyncMock(return_value=None))
+
+
+def _around(owner, name, wrapper):
+    original = getattr(owner, name)
+    return lambda: patch.object(owner, name, lambda *a, **k: wrapper(original, *a, **k))
+
+
+def _no_timer(apply, device, setpoint, *, slot, revert_after_s):
+    return apply(device, setpoint, slot=slot, revert_after_s=3600)
+
+
+def _assuming_nominal(init, device, *arguments):
+    init(device, *arguments)
+    device.at_nominal = True
+
+
+def _ignoring_retained(receive, agent, delivery):
+    receive(agent, replace(delivery, retained=False))
+
+
+def _forgetting_at_once(submit, spool, result):
+    submit(spool, result)
+    spool.forget(result.cycle_id)
+
+
+def _claiming_again(is_claimed, ledger, connection, dispatch_at):
+    connection.execute(cycles.delete().where(cycles.c.dispatch_at == dispatch_at))
+    return False
+
+
+def _trusting_clocks():
+    trusted = {"zero_at": property(lambda fix: fix.claimed_at), "error_s": 0.0}
+    return patch.multiple(ClockFix, **trusted)
+
+
+SAFEGUARDS = [
+    Safeguard("return to nominal", 1, _without_async(Device, "restore")),
+    Safeguard("the device's revert timer", 1, _around(Device, "apply", _no_timer)),
+    Safeguard("restore at start", 1, _around(Device, "__init__", _assuming_nominal)),
+    Safeguard("rating and length limits", 2, _without(Admission, "_to_content")),
+    Safeguard("rest between probes", 2, _without(Admission, "rest_after")),
+    Safeguard("refusal of retained plans", 2, _around(Agent, "_receive", _ignoring_retained)),
+    Safeguard("voltage guard", 2, _without(AgentLimits, "excursion")),
+    Safeguard("abort after a trip", 2, _without(Squad, "_abort")),
+    Safeguard("clock correction", 3, _trusting_clocks),
+    Safeguard("screening of late steps", 3, _without(screening._Disturbances, "calm_stretch", 0)),
+    Safeguard("samples saved as they come", 4, _without(Spool, "draft")),
+    Safeguard("waiting for the receipt", 4, _around(Spool, "submit", _forgetting_at_once)),
+    Safeguard("revision by late results", 4, _without_async(aftercare, "revise_one")),
+    Safeguard("deadline", 5, _without(Schedule, "deadline", 4e9)),
+    Safeguard("record of missed cycles", 5, _without_async(aftercare, "record_missed")),
+    Safeguard("closing of unfinished cycles", 5, _without_async(aftercare, "close_unfinished")),
+    Safeguard("one claim for each dispatch", 5, _around(Ledger, "_is_claimed", _claiming_again)),
+]
