@@ -1,17 +1,21 @@
 """Choose buses and sizes for a starter campaign's inverters.
 
-A quick guess from the no-load impedances: each inverter goes where a voltage phasor tells most
-about the loads that stay unmetered. `gridprobe advise` does this with the estimator's full model.
+A quick guess from the base case: each inverter goes where its readings tell most about the
+loads that stay unmetered. `gridprobe advise` refines it with the estimator's model.
 """
 
 import numpy as np
+from scipy import sparse
 
 from orchestrator.grid.feeder import ComplexArray, Feeder, RealArray
-from orchestrator.grid.network import Layout
-from orchestrator.grid.ports import device_ports, load_port
+from orchestrator.grid.ports import device_ports
+from orchestrator.grid.powerflow import Flow, base_case
 
 _MAX_CANDIDATES = 300
+_MAX_UNCERTAIN_LINES = 500
 _LOAD_SPREAD = 0.3
+_LINE_ERROR = 0.04
+_METERED_SHARPNESS = 100.0
 _VOLTAGE_ERROR_PU = 3e-4
 _HEAD_ERROR = 0.003
 """Of the total load: the losses are not known exactly."""
@@ -56,46 +60,53 @@ def _usual_size(kva: float) -> float:
 
 
 class _Survey:
-    """A Kalman filter over the loads, each a complex unknown of unit variance."""
+    """A Kalman filter over complex unknowns of unit variance: the loads, then the line errors.
+
+    A device adds a row for the voltage of each phase, and one for each load on its own bus.
+    """
 
     def __init__(self, feeder: Feeder, buses: list[str]) -> None:
-        layout = Layout(feeder)
-        ports = [(i, port) for i, bus in enumerate(buses) for port in device_ports(feeder, bus)]
-        self._bus_of_row = np.array([index for index, _ in ports])
+        flow = base_case(feeder)
+        layout, factors = flow.network.layout, flow.network.factors
         position = {bus: index for index, bus in enumerate(buses)}
-        self._bus_of_load = np.array([position.get(load.bus, -1) for load in feeder.loads])
-        self._spread_kva = _LOAD_SPREAD * np.array([load.kva for load in feeder.loads])
+        ports = [port for bus in buses for port in device_ports(feeder, bus)]
+        own = [index for index, load in enumerate(feeder.loads) if load.bus in position]
+        self._bus_of_port = np.array([position[port.bus] for port in ports])
+        bus_of_own = np.array([position[feeder.loads[i].bus] for i in own], dtype=np.intp)
+        self._bus_of_row = np.concatenate([self._bus_of_port, bus_of_own])
 
-        probes = layout.port_matrix([port for _, port in ports])
-        loads = layout.port_matrix([load_port(feeder, load) for load in feeder.loads])
-        head = np.zeros((layout.size, len(layout.source_rows)), dtype=complex)
-        head[layout.source_rows, np.arange(head.shape[1])] = 1
-        factors = layout.as_filed.factors
-        adjoints = factors.solve(probes.T.toarray(), trans="T")
-        self._own_impedance = np.abs(probes.multiply(adjoints.T).sum(axis=1))
-        across = np.maximum(np.abs(loads @ layout.as_filed.no_load_state), 0.1)
-        current = self._spread_kva / across
-        self._rows: ComplexArray = (loads @ adjoints).T * current / _VOLTAGE_ERROR_PU
-        self._rows[self._bus_of_row[:, None] == self._bus_of_load] = 0  # a device reads its own
-        self._cross = self._rows.copy()  # rows times the posterior covariance
-        self._learned = np.zeros((0, len(feeder.loads)), dtype=complex)
-        head_error = _HEAD_ERROR * max(sum(load.kva for load in feeder.loads), 1.0)
-        self._observe((loads @ factors.solve(head, trans="T")).T * current / head_error)
+        spread_kva = _LOAD_SPREAD * np.array([load.kva for load in feeder.loads])
+        load_currents = flow.connections.scatter * (spread_kva / np.abs(flow.port_voltages[:, 0]))
+        currents = sparse.hstack([load_currents, _line_error_currents(flow)]).tocsc()
+        self._variance_kva2 = np.pad(spread_kva**2, (0, currents.shape[1] - len(spread_kva)))
+        own_kva2 = np.bincount(bus_of_own, spread_kva[own] ** 2, len(buses))
+        self._own_variance_kva2: RealArray = own_kva2.astype(float)
+
+        probes = layout.port_matrix(ports)
+        adjoints = factors.solve(probes.T.toarray(), trans="T").T
+        self._own_impedance = np.abs(probes.multiply(adjoints).sum(axis=1))
+        metered = np.zeros((len(own), currents.shape[1]))
+        metered[np.arange(len(own)), own] = _METERED_SHARPNESS
+        self._rows: ComplexArray = np.vstack([adjoints @ currents / _VOLTAGE_ERROR_PU, metered])
+        self._cross = self._rows.copy()  # the rows times the posterior covariance
+        self._learned = np.zeros((0, currents.shape[1]), dtype=complex)
+
+        head = np.eye(layout.size, len(layout.source_rows), -len(feeder.nodes), dtype=complex)
+        head_error_kva = _HEAD_ERROR * sum(load.kva for load in feeder.loads)
+        self._observe(factors.solve(head, trans="T").T @ currents / head_error_kva)
 
     def gains(self) -> RealArray:
-        """By bus: the variance, in kVA², that its readings would take off the other loads."""
-        removed = (self._cross.real**2 + self._cross.imag**2) @ self._spread_kva**2
-        variance = 1 + np.vecdot(self._rows, self._cross).real
-        return np.bincount(self._bus_of_row, removed / variance).astype(float)
+        """By bus: how much more variance, in kVA², the unmetered loads would have lost."""
+        removed = (self._cross.real**2 + self._cross.imag**2) @ self._variance_kva2
+        innovation = 1 + np.vecdot(self._rows, self._cross).real
+        total: RealArray = np.bincount(self._bus_of_row, removed / innovation).astype(float)
+        return total - self._own_variance_kva2
 
     def place(self, bus: int) -> None:
-        own = np.flatnonzero(self._bus_of_load == bus)
-        metered = np.zeros((len(own), len(self._spread_kva)), dtype=complex)
-        metered[np.arange(len(own)), own] = 100.0
-        self._observe(np.vstack([metered, self._rows[self._bus_of_row == bus]]))
+        self._observe(self._rows[self._bus_of_row == bus])
 
     def kva_for_step(self, bus: int) -> float:
-        impedances = self._own_impedance[self._bus_of_row == bus]
+        impedances = self._own_impedance[self._bus_of_port == bus]
         return float(_STEP_PU * len(impedances) / max(impedances.max(), 1e-12))
 
     def _observe(self, rows: ComplexArray) -> None:
@@ -104,3 +115,16 @@ class _Survey:
         update = np.linalg.solve(np.linalg.cholesky(innovation), cross)
         self._cross -= (self._rows @ update.conj().T) @ update
         self._learned = np.vstack([self._learned, update])
+
+
+def _line_error_currents(flow: Flow) -> sparse.csc_array:
+    """A column for each of the lines that drop most: the currents that stand for its error."""
+    layout = flow.network.layout
+    voltages = np.append(flow.state[:, 0], 0)  # so that GROUND indexes a zero
+    drops = voltages[layout.from_nodes] - voltages[layout.to_nodes]
+    lines = np.argsort(-np.abs(drops).max(axis=1), kind="stable")[:_MAX_UNCERTAIN_LINES]
+    currents = _LINE_ERROR * np.einsum("lij,lj->li", flow.network.series[lines], drops[lines])
+    nodes = np.hstack([layout.from_nodes[lines], layout.to_nodes[lines]]) % len(voltages)
+    columns = np.repeat(np.arange(len(lines)), nodes.shape[1])
+    entries = np.hstack([currents, -currents]).ravel(), (nodes.ravel(), columns)
+    return sparse.csc_array(entries, shape=(len(voltages), len(lines)))[:-1]

@@ -22,8 +22,7 @@ class NumberStyle:
     group_marks: frozenset[str]
 
     @classmethod
-    def of(cls, cells: Iterable[str], usual_mark: str) -> "NumberStyle":
-        """`usual_mark` stands where no cell settles the matter; empty if there is none."""
+    def of(cls, cells: Iterable[str], delimiter: str) -> "NumberStyle":
         decimal: set[str] = set()
         group: set[str] = set()
         for cell in cells:
@@ -35,7 +34,11 @@ class NumberStyle:
             elif grouped := _GROUPED.fullmatch(text):
                 group.add(grouped["group"])
                 decimal.update(grouped["decimal"] or "")
-        return cls(frozenset(decimal or usual_mark), frozenset(group))
+        if delimiter == "," and decimal == {"."}:  # only a spreadsheet would quote a "1,234"
+            group.add(",")
+        if not decimal and delimiter != ";":  # semicolons go with either mark
+            decimal.add(".")
+        return cls(frozenset(decimal), frozenset(group))
 
     def parse(self, cell: str) -> float:
         """Raises ValueError with the cause and the remedy."""

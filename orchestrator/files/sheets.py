@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from orchestrator.errors import InputError, needs_extra
-from orchestrator.files.text import MAX_FILE_BYTES, MIB, decode, read_bytes
+from orchestrator.files.text import MAX_FILE_BYTES, MIB, decode, is_unicode, read_bytes
 
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 1_000
@@ -23,8 +23,10 @@ _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 class Sheet:
     rows: Iterator[tuple[int, list[str]]]
     """The number and trimmed cells of each row that holds something."""
-    usual_decimal_mark: str = "."
     name: str = ""
+    """Of a worksheet."""
+    delimiter: str = ""
+    code_page_assumed: bool = False
 
 
 def candidate_sheets(path: Path) -> list[Sheet]:
@@ -37,8 +39,9 @@ def candidate_sheets(path: Path) -> list[Sheet]:
     text = decode(content, path)
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} rows.")
+    assumed = not is_unicode(content)
     return [
-        Sheet(_text_rows(text, delimiter, path), "" if delimiter == ";" else ".")
+        Sheet(_text_rows(text, delimiter, path), delimiter=delimiter, code_page_assumed=assumed)
         for delimiter in ",;\t|"
     ]
 
@@ -58,7 +61,7 @@ def _text_rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, lis
 
 def _unwrap(cell: str) -> str:
     """Trim, and undo the ="0632" and '-1 that keep a spreadsheet from interpreting text."""
-    cell = cell.replace("\u200b", "").strip()
+    cell = cell.replace("\u200b", "").replace("\0", "").strip()
     if cell.startswith(("'=", "'+", "'-", "'@")):
         return cell[1:]
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell

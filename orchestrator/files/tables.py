@@ -10,6 +10,7 @@ from orchestrator.files.columns import Column, match_headings, squeeze
 from orchestrator.files.numbers import NumberStyle
 from orchestrator.files.problems import Problems, did_you_mean, some_of
 from orchestrator.files.sheets import MAX_COLUMNS, Sheet, candidate_sheets
+from orchestrator.files.text import looks_western
 
 MAX_TITLE_ROWS = 100
 
@@ -24,11 +25,15 @@ class Row:
     cells: Mapping[str, str]
     factors: Mapping[str, float]
     style: NumberStyle
+    code_page_assumed: bool
 
     def text(self, column: str) -> str:
         """The cell of a column that must be filled."""
-        if not (cell := self.cells.get(column)):
-            raise self.error(f"{column} is empty. Fill it in, or delete the row.")
+        cell = self._filled(column)
+        if self.code_page_assumed and not looks_western(cell):
+            raise self.error(
+                f"{column} {cell!r} is in an unknown code page. Save the file as UTF-8."
+            )
         return cell
 
     def is_blank(self, column: str) -> bool:
@@ -37,7 +42,7 @@ class Row:
     def number(self, column: str) -> float:
         """The value in the column's own unit."""
         try:
-            return self.style.parse(self.text(column)) * self.factors.get(column, 1.0)
+            return self.style.parse(self._filled(column)) * self.factors.get(column, 1.0)
         except ValueError as error:
             raise self.error(f"{column}: {error}") from None
 
@@ -46,6 +51,11 @@ class Row:
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.place}: {cause}")
+
+    def _filled(self, column: str) -> str:
+        if not (cell := self.cells.get(column)):
+            raise self.error(f"{column} is empty. Fill it in, or delete the row.")
+        return cell
 
 
 @dataclass(frozen=True)
@@ -81,7 +91,7 @@ def read_table(path: Path, columns: Sequence[Column], *, short_rows: bool = Fals
     numeric = [position[c.name] for c in present if c.units]
     style = NumberStyle.of(
         (cells[i] for _, cells in body for i in numeric if i < len(cells)),
-        header.sheet.usual_decimal_mark,
+        header.sheet.delimiter,
     )
     rows, problems = [], Problems()
     for line, cells in body:
@@ -89,7 +99,7 @@ def read_table(path: Path, columns: Sequence[Column], *, short_rows: bool = Fals
         if misfit := _misfit(cells, header, short_rows):
             problems.append(f"{place}: {misfit}")
         named = {name: cells[i] for name, i in position.items() if i < len(cells)}
-        rows.append(Row(place, line, named, factors, style))
+        rows.append(Row(place, line, named, factors, style, header.sheet.code_page_assumed))
     problems.raise_any()
     return Table(rows, units)
 
@@ -116,7 +126,8 @@ def _find_header(path: Path, columns: Sequence[Column]) -> _Header:
         )
     if found := (complete[0] if complete else best):
         return found
-    raise InputError(f"{path}: no header row. Expected: {','.join(c.name for c in columns)}")
+    wanted = ", ".join(column.name for column in columns if column.required)
+    raise InputError(f"{path}: no header row. Expected one that names at least {wanted}.")
 
 
 def _check_header(header: _Header, columns: Sequence[Column], place: str) -> None:

@@ -62,6 +62,22 @@ def decode(content: bytes, path: Path) -> str:
     return _LINE_END.sub("\n", text) if "\r" in text else text
 
 
+def is_unicode(content: bytes) -> bool:
+    """False where `decode` has to assume a code page."""
+    try:
+        content.decode(_evident_encoding(content) or "utf-8")
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def looks_western(name: str) -> bool:
+    """Other code pages, read as Windows-1252, give symbols or long runs of accented letters."""
+    runs = re.findall(r"[^\x00-\x7f]+", name)
+    among_letters = re.search("[A-Za-z]", name) is not None
+    return all(among_letters and len(run) < 3 and run.isalpha() for run in runs)
+
+
 def _evident_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):

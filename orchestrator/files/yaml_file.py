@@ -134,7 +134,9 @@ def explain(error: ErrorDetails, model: type[BaseModel], location: Location) -> 
     if kind == "float_parsing" and _DECIMAL_COMMA.fullmatch(str(value)):
         return f"{value!r} has a comma. Write a decimal point, and no thousands separator."
     if kind == "string_pattern_mismatch":
-        return f"{value!r} is not allowed. It must match {error['ctx']['pattern']}"
+        pattern = error["ctx"]["pattern"]
+        remedy = "Use English letters, digits, '-', '_' or '.'" if "_.-]" in pattern else "Write it"
+        return f"{value!r:.80} is not allowed. {remedy}, to match {pattern}"
     cause = error["msg"].removeprefix("Value error, ").removeprefix("Input ").split(", unable")[0]
     given = (
         "" if isinstance(value, dict | list) or kind == "value_error" else f", not {value!r:.60}"

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from orchestrator.files.numbers import NumberStyle
 
 
-def parse(cell, *others, usual_mark=""):
-    return NumberStyle.of([cell, *others], usual_mark).parse(cell)
+def parse(cell, *others, delimiter=";"):
+    return NumberStyle.of([cell, *others], delimiter).parse(cell)
 
 
 @pytest.mark.parametrize(
@@ -34,6 +34,11 @@ def test_the_other_cells_settle_what_a_mark_means(cells, value):
 def test_what_could_be_either_is_refused(cells):
     with pytest.raises(ValueError, match="could be"):
         parse(*cells)
+
+
+def test_between_commas_a_point_is_decimal_and_a_quoted_comma_groups():
+    assert parse("1.234", delimiter=",") == 1.234
+    assert parse("1,234", "0.5", delimiter=",") == 1234
 
 
 @pytest.mark.parametrize("cell", ["inf", "1e999", "1_000", "12 kW", "1,2,3", "0x10", "1.2.3", "<5"])

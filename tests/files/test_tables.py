@@ -35,7 +35,7 @@ def test_units_come_from_the_header_or_the_row_below(path, text):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"", "no header row. Expected: bus,p_kw"),
+        (b"", "no header row. Expected one that names at least bus, p_kw"),
         (b"bus,p_kw\n", "no rows below the header"),
         (b"Title\nbus,power\na,1", "row 2: no column p_kw"),
         (b"bus,p (hp)\na,1", r"the unit of 'p \(hp\)' is not known"),
@@ -45,6 +45,8 @@ def test_units_come_from_the_header_or_the_row_below(path, text):
         (b"bus,p_kw,\na,1,5", "row 2: 3 cells under 2 headings"),
         (b'bus,p_kw\n"a,1\nb,2\n', "row 2: .*quotation mark"),
         (b"bus;p_kw\na;1,234", "row 2: p_kw: '1,234' could be 1234 or 1.234"),
+        ("bus,p_kw\nТП1,1".encode("cp1251"), "row 2: bus .* is in an unknown code page"),  # noqa: RUF001
+        ("bus,p_kw\nŁódź,1".encode("cp1250"), "row 2: bus .* Save the file as UTF-8"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\1", "not a text file"),
         (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
         (b"PK\x03\x04 cut short", "not a readable .xlsx"),
