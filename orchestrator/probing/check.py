@@ -15,7 +15,7 @@ from orchestrator.probing.design.planner import Planner
 from orchestrator.probing.design.room import Room
 from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.identifiability.matching import certify
-from orchestrator.probing.identifiability.rank import rank_at
+from orchestrator.probing.identifiability.rank import MANY_UNKNOWNS, rank_at
 from orchestrator.probing.report import CheckReport
 from orchestrator.probing.situation import Situation
 from orchestrator.probing.verdict import verdict
@@ -46,7 +46,7 @@ def check(
     outputs_kva = planned_outputs(situation, plan)
     theorem, rank = certify(situation.graph, plan.slots), rank_at(situation, outputs_kva)
     held_back = (
-        not rank.full
+        rank.rank < rank.unknowns <= MANY_UNKNOWNS
         and room is not None
         and plan.limited_by is not None
         and _has_full_rank_unlimited(situation, room, plan.slots)
@@ -77,9 +77,6 @@ def planned_outputs(situation: Situation, plan: Plan) -> ComplexArray:
 
 
 def _has_full_rank_unlimited(situation: Situation, room: Room, slots: int) -> bool:
-    placement = situation.placement
-    if slots * len(placement.channel_point) < 2 * len(placement.loads):
-        return False
     probe = room.sample(slots, np.random.default_rng(0))
     try:
         return rank_at(situation, situation.nominal_kva + probe).full

@@ -1,8 +1,7 @@
 """A check's result in plain words."""
 
-from collections.abc import Sequence
-
 from orchestrator.campaign.model import Campaign
+from orchestrator.files.problems import some_of
 from orchestrator.probing.accuracy import WORTHWHILE
 from orchestrator.probing.design.plan import Plan
 from orchestrator.probing.report import Accuracy, Certificate, Rank
@@ -27,11 +26,6 @@ def verdict(
     return " ".join([*sentences, _benefit(plan, accuracy)])
 
 
-def listed(names: Sequence[str], most: int = 8) -> str:
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
-
-
 def _identifiability(theorem: Certificate, rank: Rank) -> str:
     if rank.full:
         link = f"as Theorem {theorem.number}" if theorem.holds else "though no theorem"
@@ -40,7 +34,7 @@ def _identifiability(theorem: Certificate, rank: Rank) -> str:
     buses = [bus for group in rank.hidden for bus in group.buses]
     return (
         f"Not identifiable{despite}: the readings fix {rank.rank} of {rank.unknowns} unknowns, "
-        f"and leave the loads at {listed(buses)} open."
+        f"and leave the loads at {some_of(buses)} open."
     )
 
 

@@ -18,6 +18,7 @@ from orchestrator.probing.placement import Placement
 from orchestrator.probing.situation import Situation
 
 COLLAPSE_PU = 0.7  # a feeder is not in service with a voltage below this
+STRIDES = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
 TOLERANCE_PU = 1e-7
 PORTS_AT_ONCE = 256
 
@@ -82,7 +83,8 @@ class Anticipated:
         widths[causes.taps] = [max(t.max_ratio - t.ratio, t.ratio - t.min_ratio) for t in taps]
         widths[causes.capacitors] = 1.0
 
-        self.expected = self._solved(np.zeros(causes.count), 0.0, reach=1.0)
+        flow = self._flow(0 * widths, 0.0)
+        self.expected = Corner(flow, Sensitivity(causes, flow), 0 * widths, reach=1.0)
         self.u_pu = self.watch.u_pu(self.expected.flow.state[:, 0])
         self.corners = self._corners()
 
@@ -123,16 +125,24 @@ class Anticipated:
         rises: RealArray = ((self.watch.to_voltages @ state_changes) * directions.conj()).real
         return rises
 
+    def response(self, corner: Corner, probes: ComplexArray) -> ComplexArray:
+        """The linear change of state, for each row of `probes`."""
+        added = self.into_ports @ probes.T
+        changes = np.zeros((self.causes.count, len(probes)))
+        changes[self.causes.p], changes[self.causes.q] = added.real, added.imag
+        return corner.sensitivity.response(changes)
+
     def probed(self, corner: Corner, probes: ComplexArray) -> ComplexArray:
         """The state with each row of `probes` added to the inverters' outputs."""
         flow = corner.flow
         power = flow.injections.power_kva + self.into_ports @ probes.T
+        linear = flow.state + self.response(corner, probes)
         return solve(
             flow.network,
             self.connections,
             replace(flow.injections, power_kva=power),
-            start=np.tile(flow.port_voltages, len(probes)),
-            tolerance_pu=TOLERANCE_PU,
+            start=self.connections.gather @ linear,
+            tolerance_pu=10 * TOLERANCE_PU,
         ).state
 
     def _gradients(self, ports: IndexArray) -> RealArray:
@@ -154,14 +164,9 @@ class Anticipated:
             signs = -np.sign(gradient)
             signs[causes.taps] = signs[causes.capacitors] = 0
             sides.append((signs, -1))
-        distinct = {
-            (signs * self._widths + 0.0).tobytes() + (k * self._exponent_range + 0.0).tobytes(): (
-                signs * self._widths,
-                k,
-            )
-            for signs, k in sides
-        }
-        return [self._furthest(*side) for side in distinct.values()]
+        varies = self._exponent_range.any()
+        distinct = dict.fromkeys((tuple(signs * self._widths), k * varies) for signs, k in sides)
+        return [self._furthest(np.array(changes), k) for changes, k in distinct]
 
     @cached_property
     def _weakest_ports(self) -> IndexArray:
@@ -175,30 +180,32 @@ class Anticipated:
         )
 
     def _furthest(self, changes: RealArray, exponent_side: float) -> Corner:
-        in_service = self.u_pu >= COLLAPSE_PU
-        for reach in np.arange(10, 0, -1) / 10:
+        """The corner, or the last point on the way to it where the feeder is still in service."""
+        reach, flow = 0.0, self.expected.flow
+        for stride in STRIDES:
             with suppress(PowerFlowError):
-                corner = self._solved(changes, exponent_side, reach)
-                if (self.watch.u_pu(corner.flow.state)[in_service] >= COLLAPSE_PU).all():
-                    return corner
-        return replace(self.expected, reach=0.0)
+                further = self._flow((reach + stride) * changes, (reach + stride) * exponent_side)
+                u_pu = self.watch.u_pu(further.state[:, 0])
+                if (u_pu >= COLLAPSE_PU)[self.u_pu >= COLLAPSE_PU].all():
+                    reach, flow = reach + stride, further
+            if reach == 1:
+                break
+        return Corner(flow, Sensitivity(self.causes, flow), reach * changes, reach)
 
-    def _solved(self, changes: RealArray, exponent_side: float, reach: float) -> Corner:
+    def _flow(self, changes: RealArray, exponent_side: float) -> Flow:
         causes, layout = self.causes, self.connections.layout
-        changes = reach * changes
         r_scales, x_scales = (
             np.maximum(1 + changes[part], SMALLEST_LINE_SCALE)
             for part in (causes.line_r, causes.line_x)
         )
-        exponents = self._exponents + reach * exponent_side * self._exponent_range
+        exponents = self._exponents + exponent_side * self._exponent_range
         injections = Injections(
             (self._power + changes[causes.p] + 1j * changes[causes.q])[:, None],
             (exponents, exponents) if exponents.any() else None,
             1 + changes[causes.source],
         )
         network = Network(layout, Settings(r_scales, x_scales))
-        flow = solve(network, self.connections, injections, tolerance_pu=TOLERANCE_PU / 10)
-        return Corner(flow, Sensitivity(causes, flow), changes, reach)
+        return solve(network, self.connections, injections, tolerance_pu=TOLERANCE_PU)
 
 
 def _prior(placement: Placement, beliefs: Beliefs) -> Unknowns:

@@ -1,8 +1,8 @@
 """A bound on what a probe can do to voltages or currents, whichever agents act.
 
 While the slot changes, each agent may be at nominal, at its last setpoint or at its next. The worst
-case for a quantity takes each agent's worst choice separately, so it is a sum over the inverters and
-needs no search through subsets.
+case for a quantity takes each agent's worst choice separately, so it is a sum over the inverters
+and needs no search through subsets.
 """
 
 from collections.abc import Sequence
@@ -49,7 +49,15 @@ class Bound:
         """Effects as shares of the allowances. Scaling a probe scales them alike."""
         return self.effects(probe) / self.allowances
 
-    def worst_moves(self, probe: ComplexArray, at: IndexArray, rows: IndexArray) -> RealArray:
+    def tightest_states(self, probe: ComplexArray, count: int) -> tuple[ComplexArray, ComplexArray]:
+        """The agents before and after their worst moves, in the tightest changes of slot."""
+        usage, padded = self.usage(probe), with_nominal_ends(probe)
+        at = np.argsort(-usage.max(axis=1))[:count]
+        on_last, on_next = self._worst_moves(probe, at, usage[at].argmax(axis=1))
+        before = np.maximum(-on_last, 0) * padded[at]
+        return before, before + on_last * padded[at] + on_next * padded[at + 1]
+
+    def _worst_moves(self, probe: ComplexArray, at: IndexArray, rows: IndexArray) -> RealArray:
         """Each agent's worst move, as weights by (last or next setpoint, case, inverter).
 
         A case is one of `rows` at one of the changes of slot `at`.
@@ -66,7 +74,7 @@ class Bound:
     def gradient(self, probe: ComplexArray, weights: RealArray) -> ComplexArray:
         """Of `(weights * usage).sum()`, as d/dp + j d/dq."""
         at, rows = weights.nonzero()
-        on_last, on_next = self.worst_moves(probe, at, rows)
+        on_last, on_next = self._worst_moves(probe, at, rows)
         padded = with_nominal_ends(probe)
         change = on_last * padded[at] + on_next * padded[at + 1]
         p, q, abs_p, abs_q, size = self.slopes[:, :, rows].transpose(1, 2, 0)

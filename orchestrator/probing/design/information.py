@@ -13,10 +13,10 @@ from orchestrator.probing.estimation.expected import Expectation, expect
 from orchestrator.probing.estimation.posterior import stacked_factor
 from orchestrator.probing.situation import Situation
 
-DIRECTIONS = 64
-OVERSAMPLING = 3
-MOST_ENTRIES = 2e7  # over all finite differences; beyond it, inverters move in groups
-FEWEST_PATTERNS = 24
+DIRECTIONS = 40
+OVERSAMPLING = 4
+MOST_ENTRIES = 1.2e7  # over all finite differences; beyond it, inverters move in groups
+FEWEST_PATTERNS = 12
 
 
 class Information:

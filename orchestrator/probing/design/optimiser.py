@@ -9,8 +9,8 @@ from orchestrator.probing.design.bound import Bound
 from orchestrator.probing.design.information import Information
 from orchestrator.probing.design.room import Room
 
-ITERATIONS = 80
-FIRST_STEP, LAST_STEP = 0.6, 0.02  # in units of the inverter's typical change
+ITERATIONS = 100
+FIRST_STEP, LAST_STEP = 2.0, 0.04  # in units of the inverter's typical change
 FIRST_SHARPNESS, LAST_SHARPNESS = 8, 60  # of the soft maximum over the limits
 MOMENTUM, MEMORY = 0.7, 0.9
 PRICE_GAIN = 2.0

@@ -47,7 +47,7 @@ class Plan(Result):
     """The campaign's, or longer where a device needs it."""
     schedules: tuple[Schedule, ...]
     """One for each inverter that moves. Every other device present only measures."""
-    left_as_meters: dict[str, str] = {}
+    left_as_meters: dict[str, str]
     """Why an inverter that is present has no schedule, by id."""
     curtailed_kwh: float = 0.0
     voltages: tuple[SlotVoltages, ...] = ()

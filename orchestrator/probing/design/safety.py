@@ -4,7 +4,7 @@ import numpy as np
 
 from orchestrator.campaign.limits import Limits
 from orchestrator.errors import PowerFlowError
-from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
+from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.design.anticipated import COLLAPSE_PU, Anticipated, Corner
 from orchestrator.probing.design.bound import LEVELS, STEPS, Bound, with_nominal_ends
 from orchestrator.probing.design.plan import SlotVoltages
@@ -13,6 +13,7 @@ from orchestrator.probing.situation import Situation
 HEADROOM = 1.05  # on every slope, for curvature and for conditions between the corners
 NO_ALLOWANCE = 1e-12  # stands for zero, so that usage stays finite
 ATTEMPTS = 8
+CASES = 6  # changes of slot that the power flow confirms, for each kind of limit
 
 
 class Safety:
@@ -25,8 +26,8 @@ class Safety:
         self.notes = _cover_live_voltages(anticipated, situation)
         if (reach := min(corner.reach for corner in anticipated.corners)) < 1:
             self.notes.append(
-                f"The feeder falls below {COLLAPSE_PU} pu inside the anticipated range, so the "
-                f"plan was proved {reach:.0%} of the way to the range's worst corner."
+                f"With its taps held, the feeder would sink to {COLLAPSE_PU} pu {reach:.0%} of the "
+                "way to the worst corner of the anticipated range. The plan is proved that far."
             )
         voltage_slopes, current_slopes, currents_kva = _slopes(anticipated)
         names = [f"the voltage at {name}" for name in watch.port_names] * 2
@@ -44,7 +45,7 @@ class Safety:
             np.maximum(watch.ratings_kva - currents_kva, margins_kva),
             [f"the rating of {name}" for name in watch.conductor_names],
         )
-        self.bounds = [b for b in (self.levels, self.steps, self.currents) if b.allowances.size]
+        self.bounds = [b for b in (self.steps, self.levels, self.currents) if b.allowances.size]
 
     def confirmed(self, probe: ComplexArray) -> tuple[ComplexArray, str | None]:
         """The probe, scaled down if the bound or the power flow asks for it, and its limit."""
@@ -54,9 +55,8 @@ class Safety:
             for bound, usage in zip(self.bounds, usages, strict=True)
         )
         probe = probe / max(most, 1.0)
-        tightest = [usage.argmax(axis=1) for usage in usages]
         for _ in range(ATTEMPTS):
-            found = self._usage_by_power_flow(probe, tightest)
+            found = self._usage_by_power_flow(probe)
             if found <= 1:
                 return probe, name if most > 0.95 else None
             probe = probe / (1.02 * found)
@@ -83,19 +83,13 @@ class Safety:
             for slot in range(len(slots))
         )
 
-    def _usage_by_power_flow(self, probe: ComplexArray, tightest: list[IndexArray]) -> float:
-        """At every corner and change of slot, with the agents worst for each kind of limit."""
-        padded, at = with_nominal_ends(probe), np.arange(len(probe) + 1)
-        cases = {}
-        for bound, rows in zip(self.bounds, tightest, strict=True):
-            on_last, on_next = bound.worst_moves(probe, at, rows)
-            cases[id(bound)] = np.maximum(on_last, 0) * padded[:-1] + on_next * padded[1:]
-            if bound is self.steps:
-                before = -on_last * padded[:-1]
-        after = cases.pop(id(self.steps))
-        outputs = np.vstack([before, after, *cases.values()])
+    def _usage_by_power_flow(self, probe: ComplexArray) -> float:
+        """At every corner, with the agents that are worst for each kind of limit."""
+        before, after = self.steps.tightest_states(probe, CASES)
+        held = [bound.tightest_states(probe, CASES)[1] for bound in self.bounds[1:]]
+        outputs = np.vstack([before, after, *held])
         try:
-            return max(self._usage_at(corner, outputs, len(at)) for corner in self._range.corners)
+            return max(self._usage_at(each, outputs, len(before)) for each in self._range.corners)
         except PowerFlowError:
             return 2.0
 
@@ -170,21 +164,23 @@ def _voltage_allowances(anticipated: Anticipated, limits: Limits) -> RealArray:
 
 def _slopes(anticipated: Anticipated) -> tuple[RealArray, RealArray, RealArray]:
     """The voltages' and the currents' slopes as `Bound` takes them, and the largest currents."""
-    causes, watch = anticipated.causes, anticipated.watch
-    count = anticipated.into_ports.shape[1]
-    per_unit = np.zeros((causes.count, 2 * count))
-    per_unit[causes.p, :count] = per_unit[causes.q, count:] = anticipated.into_ports
+    watch, count = anticipated.watch, anticipated.into_ports.shape[1]
+    per_unit = np.vstack([np.eye(count), 1j * np.eye(count)])
     least, most = np.array(np.inf), np.array(-np.inf)
-    gains = currents_kva = np.array(0.0)
+    expected = anticipated.expected.flow
+    expected_kva = watch.to_currents(expected.network) @ expected.state[:, 0]
+    gains, currents_kva = np.array(0.0), abs(expected_kva)
     for corner in anticipated.corners:
-        response = corner.sensitivity.response(per_unit)
+        response = anticipated.response(corner, per_unit)
         rises = anticipated.along_voltages(corner, response)
         least, most = np.minimum(least, rises), np.maximum(most, rises)
         to_currents = watch.to_currents(corner.flow.network)
         per_kw, per_kvar = np.hsplit(to_currents @ response, 2)
         # The most current that a kVA can add, at whatever power factor.
         gains = np.maximum(gains, (abs(per_kw + 1j * per_kvar) + abs(per_kw - 1j * per_kvar)) / 2)
-        currents_kva = np.maximum(currents_kva, abs(to_currents @ corner.flow.state[:, 0]))
+        # Regulators may carry the feeder past where this corner stopped, so go the whole way.
+        added = to_currents @ corner.flow.state[:, 0] - expected_kva
+        currents_kva = np.maximum(currents_kva, abs(expected_kva + added / max(corner.reach, 0.05)))
 
     centre = ((most + least) / 2).T.reshape(2, count, -1).swapaxes(0, 1)
     width = ((most - least) / 2).T.reshape(2, count, -1).swapaxes(0, 1)

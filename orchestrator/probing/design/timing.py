@@ -45,8 +45,8 @@ def _needed_slots(situation: Situation) -> int:
     asked = 1 if campaign.slots == "auto" else campaign.slots
     if asked > room:
         raise InputError(
-            f"Campaign {campaign.name}: {asked} × {campaign.slot_s:g} s of slots is longer than the "
-            f"interval of {interval_s:g} s. Lower slots or slot_s, or raise limits.interval_s."
+            f"Campaign {campaign.name}: {asked} × {campaign.slot_s:g} s of slots is longer than "
+            f"the interval of {interval_s:g} s. Lower slots or slot_s, or raise limits.interval_s."
         )
     if campaign.slots != "auto":
         return asked

@@ -7,7 +7,7 @@ the paths that ran through it.
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -18,19 +18,16 @@ from orchestrator.probing.identifiability.graph import NodeGraph
 from orchestrator.probing.identifiability.matching import Quota, quota, unmatched
 
 
-@dataclass(frozen=True)
-class Cover:
-    buses: tuple[str, ...]
-    at_least: int  # proved; below len(buses) only when time ran out
-
-
 def fewest_devices(
     graph: NodeGraph, slots: int, *, reads_angle: bool, time_limit_s: float
-) -> Cover:
-    """Where to add devices, which read the angle or not, so that a theorem holds for `slots`."""
+) -> tuple[tuple[str, ...], int]:
+    """Where to add devices, which read the angle or not, so that a theorem holds for `slots`.
+
+    Also gives the proved least count, which is lower only when the time ran out.
+    """
     fallback = _meter_the_unmatched(graph, slots, reads_angle)
     if not fallback:
-        return Cover((), 0)
+        return (), 0
     free = [
         node.bus if node.phase in PHASES and not metered else None
         for node, metered in zip(graph.nodes, graph.metered, strict=True)
@@ -56,7 +53,7 @@ def fewest_devices(
         chosen += _meter_the_unmatched(with_devices(graph, chosen, reads_angle), slots, reads_angle)
         best = min(chosen, fallback, key=len)
     bound = max(solution.get("mip_dual_bound") or 1, 1)
-    return Cover(tuple(best), at_least=math.ceil(bound - 1e-6))
+    return tuple(best), math.ceil(bound - 1e-6)
 
 
 def with_devices(graph: NodeGraph, buses: Collection[str], reads_angle: bool) -> NodeGraph:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
-from orchestrator.grid.sensitivity import Sensitivity
+from orchestrator.grid.sensitivity import Causes, Sensitivity
 from orchestrator.probing.estimation.expected import model_at
 from orchestrator.probing.placement import THETA, Placement
 from orchestrator.probing.report import HiddenGroup, Rank
@@ -17,6 +17,7 @@ from orchestrator.probing.situation import Situation
 TOLERANCE = 1e-14
 """A singular value counts when it is above this share of the largest, and above its round-off."""
 BEYOND_DOUBT = 1e-6  # no round-off is this large
+MANY_UNKNOWNS = 1000  # beyond this, a second Jacobian is built only to confirm a full rank
 OVER_ROUND_OFF = 5.0
 NUDGE = 1e-12  # too little to change a singular value, but enough to round differently
 TYPICAL_DROP_PU = 0.01
@@ -36,7 +37,8 @@ def rank_at(situation: Situation, outputs_kva: ComplexArray) -> Rank:
         _, strengths, directions = np.linalg.svd(square, full_matrices=False)
     largest = max(strengths.max(initial=0.0), 1.0)
     counts = strengths > TOLERANCE * largest
-    if (doubtful := counts & (strengths < BEYOND_DOUBT * largest)).any():
+    doubtful = counts & (strengths < BEYOND_DOUBT * largest)
+    if doubtful.any() and (unknowns <= MANY_UNKNOWNS or counts.sum() == unknowns):
         # Stiff switches lose many digits, so the round-off is measured, direction by direction.
         change = _jacobian(situation, outputs_kva, ports, NUDGE) - jacobian
         round_off = np.linalg.norm(change @ directions[doubtful].T, axis=0)
@@ -71,19 +73,20 @@ def _jacobian(
     model = model_at(situation, outputs_kva * (1 + nudge))
     z = np.zeros(model.size)
     flow = model.flow(z, start=None if not nudge else model.flow(z).port_voltages * (1 + nudge))
-    causes = np.concatenate([placement.causes.p[ports], placement.causes.q[ports]])
+    causes = Causes(placement.connections)
+    columns = np.concatenate([causes.p[ports], causes.q[ports]])
     exponents = np.array(flow.injections.exponents or np.zeros((2, len(flow.port_voltages))))
     read = model.present[0]
     blocks = []
     for slot, u_pu in enumerate(flow.port_u_pu.T):
         channels = placement.outcome_gradients(flow.state[:, slot])[read]
-        gradients = Sensitivity(placement.causes, flow, slot).gradients(channels)
-        blocks.append(gradients[causes].T * (u_pu**exponents)[:, ports].ravel())
+        gradients = Sensitivity(causes, flow, slot).gradients(channels)
+        blocks.append(gradients[columns].T * (u_pu**exponents)[:, ports].ravel())
     jacobian = np.array(blocks)
     voltages = placement.channel_quantity[read] <= THETA
     floor = TYPICAL_DROP_PU / max(placement.load_kva.sum(), 1.0)
     jacobian[:, voltages] /= np.abs(jacobian[:, voltages]).max(initial=floor)
-    return jacobian.reshape(len(blocks) * len(voltages), len(causes))
+    return jacobian.reshape(len(blocks) * len(voltages), len(columns))
 
 
 def _hidden(seen: RealArray, buses: list[str]) -> tuple[HiddenGroup, ...]:
@@ -92,17 +95,14 @@ def _hidden(seen: RealArray, buses: list[str]) -> tuple[HiddenGroup, ...]:
     unseen[np.diag_indices_from(unseen)] += 1
     shares = unseen.diagonal()
     hidden = np.flatnonzero(shares > min(HIDDEN_SHARE, shares.max() / 2))
-    owners = np.array(buses * 2)[hidden]
-    unseen = unseen[np.ix_(hidden, hidden)]
-    tied = (unseen**2 > HIDDEN_SHARE * np.outer(shares[hidden], shares[hidden])) | (
-        owners[:, None] == owners
-    )
-    count, group_of = connected_components(tied, directed=False)
+    bus_of = np.tile(np.unique(buses, return_inverse=True)[1], 2)[hidden]
+    tied = unseen[np.ix_(hidden, hidden)] ** 2 > HIDDEN_SHARE * np.outer(*[shares[hidden]] * 2)
+    count, group_of = connected_components(tied | (bus_of[:, None] == bus_of), directed=False)
     groups = []
     for group in range(count):
-        members = group_of == group
-        sums = np.array([members & (hidden < len(buses)), members & (hidden >= len(buses))])
-        lost = np.einsum("ij,ij->", sums @ unseen, sums) / members.sum()
-        names = tuple(dict.fromkeys(owners[members].tolist()))
-        groups.append(HiddenGroup(buses=names, sum_is_seen=bool(lost < SUM_SHARE)))
+        members = hidden[group_of == group]
+        p_and_q = members[members < len(buses)], members[members >= len(buses)]
+        lost = sum(float(unseen[np.ix_(part, part)].sum()) for part in p_and_q) / len(members)
+        names = tuple(dict.fromkeys(buses[member % len(buses)] for member in members))
+        groups.append(HiddenGroup(buses=names, sum_is_seen=len(names) > 1 and lost < SUM_SHARE))
     return tuple(groups)
