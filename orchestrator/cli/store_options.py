@@ -47,3 +47,10 @@ FeederName = Annotated[
 CycleName = Annotated[
     str, typer.Argument(metavar="CYCLE", help="A cycle's id, the end of its id, or latest.")
 ]
+Since = Annotated[
+    str | None,
+    typer.Option("--since", metavar="TIME", help="Dispatches from then on: 2026-12-20T10:20, UTC."),
+]
+Until = Annotated[
+    str | None, typer.Option("--until", metavar="TIME", help="Dispatches before then.")
+]

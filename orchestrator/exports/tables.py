@@ -52,7 +52,8 @@ class Stamp(Result):
 
 def csv_lines(subject: Subject, reports: Iterable[CycleReport], now: datetime) -> Iterator[str]:
     columns = _COLUMNS[subject] + [name for name in Stamp.model_fields if name != "reason"]
-    yield _csv_line(columns)
+    # In a readings file, a plain `valid` would speak of the reading.
+    yield _csv_line("estimate_valid" if name == "valid" else name for name in columns)
     for report in reports:
         stamp = Stamp.of(report, now).model_dump(mode="json")
         for row in _rows(subject, report):

@@ -22,6 +22,7 @@ class Notice(Result):
 class Live(Result):
     next_start_at: datetime
     next_dispatch_at: datetime
+    """Of the running cycle or the last, if that is still to come, and else of the next."""
     held_by: str | None
     """The pause or blackout that would skip the next cycle."""
     cycle: LiveCycle | None
@@ -48,9 +49,10 @@ class Overview(StoredFeeder):
 
 
 def _live(status: FeederStatus) -> Live:
+    dispatches = [each.dispatch_at for each in (status.cycle, status.last_cycle) if each]
     return Live(
         next_start_at=status.next_start_at,
-        next_dispatch_at=status.next_dispatch_at,
+        next_dispatch_at=min(at for at in (*dispatches, status.next_dispatch_at) if at > status.at),
         held_by=status.held_by,
         cycle=status.cycle,
         agents=len(status.agents),

@@ -1,0 +1,25 @@
+// States as words with a mark beside them, so that colour is never the only sign.
+
+import { h } from "../dom.js";
+import { cycleUrl, link } from "../links.js";
+
+const TONES = { complete: "good", running: "busy", degraded: "warning", skipped: "idle" };
+
+export const badge = (tone, words) => h(`span.badge.${tone}`, words);
+export const cycleBadge = (status) => badge(TONES[status] ?? "error", status);
+
+export function feederBadge({ paused_since, live }) {
+  if (paused_since) return badge("warning", "paused");
+  if (!live) return badge("idle", "not run here");
+  if (live.cycle) return badge("busy", `running: ${live.cycle.step ?? "check"}`);
+  return live.held_by ? badge("idle", "blackout") : badge("good", "on schedule");
+}
+
+export function notices(items) {
+  const item = ({ level, message, cycle_id }) =>
+    h(`li.notice.${level}`, h("span", message, cycle_id && [" ", link(cycleUrl(cycle_id), "Open")]));
+  return items.length > 0 && h("ul.notices", { "aria-label": "Needs attention" }, items.map(item));
+}
+
+export const figure = (label, value, ...remark) =>
+  h("div.figure", h("dt", label), h("dd", h("strong", value), h("small", remark)));
