@@ -3,9 +3,12 @@
 from copy import copy
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
+
+LARGEST_DENSE = 4096  # entries
 
 
 class Pattern:
@@ -32,8 +35,13 @@ class Pattern:
         return with_values(self._blank, summed)
 
 
-def with_values(blank: sparse.sparray, values: RealArray | ComplexArray) -> sparse.sparray:
+def with_values(blank: sparse.sparray, values: NDArray[np.inexact]) -> sparse.sparray:
     """A matrix of the same pattern. SciPy's constructor would cost more than a small solve."""
     matrix = copy(blank)
     matrix.data = values
     return matrix
+
+
+def for_products(matrix: sparse.csr_array) -> sparse.csr_array | ComplexArray:
+    """Dense if small, where SciPy's dispatch would take longer than the arithmetic."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= LARGEST_DENSE else matrix

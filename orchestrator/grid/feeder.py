@@ -76,7 +76,8 @@ class Transformer:
     @cached_property
     def tapped(self) -> RealArray:
         """1 for each conductor of the tapped winding, and 0 for the others."""
-        return 1.0 * np.isin(np.arange(len(self.nodes)), self.tap.conductors if self.tap else ())
+        conductors = self.tap.conductors if self.tap else ()
+        return np.isin(np.arange(len(self.nodes)), conductors).astype(float)
 
 
 @dataclass(frozen=True, eq=False)

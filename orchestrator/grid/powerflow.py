@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orchestrator.errors import PowerFlowError
+from orchestrator.grid.assembly import for_products
 from orchestrator.grid.feeder import ComplexArray, Feeder, RealArray
 from orchestrator.grid.network import Layout, Network
 from orchestrator.grid.ports import Port, load_port
@@ -20,8 +21,9 @@ class Connections:
     def __init__(self, layout: Layout, ports: Sequence[Port]) -> None:
         self.layout = layout
         self.ports = ports
-        self.gather = layout.port_matrix(ports)
-        self.scatter = self.gather.T.tocsr()
+        self.weights = layout.port_matrix(ports)
+        self.gather = for_products(self.weights)
+        self.scatter = for_products(self.weights.T.tocsr())
         # 1 pu across two phases is √3 times the node base, or twice it on a split-phase service.
         across = np.abs(self.gather @ layout.as_filed.no_load_state)
         to_ground = np.abs(layout.as_filed.no_load_state[[min(port.weights) for port in ports]])
@@ -42,8 +44,10 @@ class Injections:
         if self.exponents is None:
             return self.power_kva
         kp, kq = self.exponents
-        power = self.power_kva
-        return power.real * u_pu ** kp[:, None] + 1j * power.imag * u_pu ** kq[:, None]
+        power = self.power_kva.copy()
+        power.real *= u_pu ** kp[:, None]
+        power.imag *= u_pu ** kq[:, None]
+        return power
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ class Causes:
     """
 
     def __init__(self, connections: Connections, *, with_lines: bool = False) -> None:
-        layout, gather = connections.layout, connections.gather
+        layout, gather = connections.layout, connections.weights
         self.with_lines = with_lines
         ports, lines = len(connections.ports), len(layout.lines) * with_lines
         counts = [ports, ports, 1, len(layout.regulators), len(layout.capacitors), lines, lines]

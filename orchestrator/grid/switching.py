@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from orchestrator.grid.feeder import Feeder, Transformer
-from orchestrator.grid.topology import energised_part
 from orchestrator.grid.network import admittance_at_tap
+from orchestrator.grid.topology import energised_part
 
 
 def with_state(

@@ -8,6 +8,7 @@ import numpy as np
 from orchestrator.campaign.devices import Inverter, Meter
 from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.uncertainty import Uncertainty
+from orchestrator.grid.assembly import for_products
 from orchestrator.grid.feeder import ComplexArray, Feeder, RealArray
 from orchestrator.grid.network import Layout
 from orchestrator.grid.ports import device_ports, load_port, voltage_ports
@@ -65,12 +66,13 @@ class Placement:
         ports = [load_port(feeder, load) for load in self.loads]
         self.connections = Connections(layout, ports + [self.points[i] for i in self.inputs])
         self.causes = Causes(self.connections, with_lines=True)
-        self.point_matrix = layout.port_matrix(self.points)
-        self._weights = self.point_matrix.toarray()
+        self.point_matrix = for_products(weights := layout.port_matrix(self.points))
+        self._channel_weights = weights[self.channel_point].toarray()
         self.voltage_ports = voltage_ports(feeder)
-        self.voltage_matrix = layout.port_matrix(self.voltage_ports)
+        self.voltage_matrix = for_products(layout.port_matrix(self.voltage_ports))
 
         self.noise = np.array([_noise(d, uncertainty) for d in self.point_devices]).reshape(-1, 4).T
+        self.channel_noise = self.noise[self.channel_quantity, self.channel_point]
         self.bias_pu = np.array(
             [_own(d.u_bias_pu, uncertainty.u_bias_pu) for d in self.point_devices]
         )
@@ -119,7 +121,7 @@ class Placement:
         currents = state[self._head_rows]
         per_radian = 1j / voltages[self._angles].conj()
         factors = np.concatenate([voltages / abs(voltages), per_radian, currents, 1j * currents])
-        gradients: ComplexArray = self._weights[self.channel_point] * factors[:, None]
+        gradients: ComplexArray = self._channel_weights * factors[:, None]
         p_rows = np.arange(len(self.heads)) + len(factors) - 2 * len(self.heads)
         gradients[p_rows, self._head_rows] = voltages[self.heads]
         gradients[p_rows + len(self.heads), self._head_rows] = -1j * voltages[self.heads]

@@ -1,6 +1,6 @@
 """Applies what the utility knows about the feeder's present state."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import TypeVar
 
@@ -39,9 +39,8 @@ def resolved(state: FeederState, feeder: Feeder) -> FeederState:
     """With names spelled as in the feeder. Raises `InputError` for each that it cannot place."""
     problems: list[str] = []
 
-    def spelled(key: str, given: Mapping[str, Value], names: Collection[str]) -> dict[str, Value]:
-        known = {name.lower().partition(".")[2]: name for name in names if "." in name}
-        known |= {name.lower(): name for name in names}
+    def spelled(key: str, given: Mapping[str, Value], names: Iterable[str]) -> dict[str, Value]:
+        known = {name.lower(): name for name in names}
         for name in given:
             if name.lower() not in known:
                 nearest = get_close_matches(name.lower(), known, n=1)

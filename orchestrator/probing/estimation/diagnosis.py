@@ -19,6 +19,7 @@ MOST_FAULTS = 5
 SUSPECTS_TRIED = 4
 TRIAL_ITERATIONS = 10
 WORTH_KEEPING = 0.8  # the most of a misfit that a remedy may leave, unless it then fits
+DECISIVE = 0.3  # the same, for a fault to be named although the rest never comes to fit
 CHANCE = 20.0  # of chi-square, which the best of many wrong guesses may explain
 LIVE_PU = (0.5, 1.5)
 
@@ -44,21 +45,23 @@ class Diagnosis:
 
     @cached_property
     def _viewpoint(self) -> Fit:
-        """A fit that did not converge may have strayed anywhere; one step from the prior has not."""
+        """A fit that did not converge may have strayed anywhere, unlike a first step."""
         return self.fit if self.fit.converged else fit(self.fit.model, max_iterations=1)
 
 
 def diagnose(case: Case) -> Diagnosis:
     """Raises `PowerFlowError` if the feeder cannot carry the readings, even less the wildest."""
-    present = _first_fit(case)
+    present = certain = _first_fit(case)
     for _ in range(MOST_FAULTS):
         if present.clean:
             break
         trial = _best_remedy(present)
         if trial is None or not (trial.fit.fits or trial.excess < WORTH_KEEPING * present.excess):
             break
+        if certain is present and trial.excess < DECISIVE * present.excess:
+            certain = trial
         present = trial
-    return present
+    return present if present.fit.fits else certain
 
 
 def _first_fit(case: Case) -> Diagnosis:

@@ -14,6 +14,7 @@ from orchestrator.probing.estimation.posterior import Posterior, posterior_of
 MAX_ITERATIONS = 25
 SETTLED = 0.01  # the squared length of a last step, in the posterior's standard deviations
 STALE_REACH = 0.02  # how far the unknowns may move before the slope is taken again
+COSTLY_JACOBIAN = 3e7  # entries
 LONGEST_REACH = 1.5
 HALVINGS = 6
 SMALLEST_P_VALUE = 1e-4
@@ -53,27 +54,28 @@ class Fit:
         return self.converged and (slight or self.p_value > SMALLEST_P_VALUE)
 
 
-def fit(
-    model: Model, *, start: RealArray | None = None, max_iterations: int = MAX_ITERATIONS
-) -> Fit:
+def fit(model: Model, *, max_iterations: int = MAX_ITERATIONS) -> Fit:
     """Raises `PowerFlowError` if the feeder cannot carry the metered injections at all.
 
     Steps are limited in length, but may raise the cost: with sharp sensors the optimum lies in a
     narrow curved valley, which full steps cross and descend far sooner than damped ones.
     """
-    z = np.zeros(model.size) if start is None else start
+    # Where one slope takes many seconds, start near the answer and keep it while it serves.
+    costly = model.measured.size * model.size > COSTLY_JACOBIAN and len(model.measured) > 1
+    z = _from_first_slot(model) if costly else np.zeros(model.size)
+    stale_reach = np.inf if costly else STALE_REACH
     flow = model.flow(z)
     slope_at = None
     for iteration in range(1, max_iterations + 1):
-        if slope_at is None or model.unknowns.reach(z - slope_at) > STALE_REACH:
+        if slope_at is None or model.unknowns.reach(z - slope_at) > stale_reach:
             slope, slope_at, previous = model.linearise(flow), z, np.inf
             posterior = posterior_of(slope.jacobian)
         residuals = model.whitened(z, flow, slope)
         step = posterior.mean(residuals + slope.jacobian @ z) - z
         explained = slope.jacobian @ step
         left, optimum = residuals - explained, z + step
-        length = explained @ explained + step @ step
-        chi_square = left @ left + optimum @ optimum
+        length = float(explained @ explained + step @ step)
+        chi_square = float(left @ left + optimum @ optimum)
         converged = length < SETTLED + 1e-4 * chi_square
         if converged or iteration == max_iterations:
             break
@@ -84,9 +86,17 @@ def fit(
         if length > previous / 2:
             slope_at = None
         previous = length
-    return Fit(
-        model, z, flow, slope, posterior, optimum, left, chi_square, iteration, bool(converged)
-    )
+    return Fit(model, z, flow, slope, posterior, optimum, left, chi_square, iteration, converged)
+
+
+def _from_first_slot(model: Model) -> RealArray:
+    first = Model(model.placement, model.observations.only([0]), model.beliefs, model.evidence)
+    found = fit(first, max_iterations=4)
+    z = np.zeros(model.size)
+    if found.converged or found.chi_square < 10 * found.degrees_of_freedom:
+        ours, theirs = (each.unknowns.columns(each.unknowns.gaps) for each in (model, first))
+        z[np.delete(np.arange(model.size), ours)] = np.delete(found.z, theirs)
+    return z
 
 
 def _advance(model: Model, z: RealArray, step: RealArray, flow: Flow) -> tuple[RealArray, Flow]:

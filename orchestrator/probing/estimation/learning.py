@@ -5,7 +5,6 @@ would then be counted 72 times. So only what the readings say *whatever those we
 """
 
 import hashlib
-from dataclasses import astuple
 from datetime import datetime
 from functools import lru_cache
 
@@ -79,7 +78,7 @@ def _feeder_digest(feeder: Feeder) -> str:
     digest = hashlib.sha256()
     parts = (*feeder.nodes, *feeder.lines, *feeder.transformers, *feeder.shunts, *feeder.loads)
     for part in (feeder.source, *parts):
-        for value in astuple(part):
+        for value in (getattr(part, name) for name in type(part).__annotations__):
             # Rounded, so that another machine's last digits do not pass for a change.
             array = isinstance(value, np.ndarray)
             digest.update(value.astype(np.complex64).tobytes() if array else repr(value).encode())

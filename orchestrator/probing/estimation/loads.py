@@ -95,4 +95,4 @@ def _prior_variances(model: Model, flow: Flow) -> RealArray:
     columns = unknowns.columns(unknowns.load_p, unknowns.gaps)
     gains = model.gains(flow).mean(axis=0)[columns]
     by_cause = np.bincount(unknowns.effects[columns], gains**2, causes.count)
-    return by_cause[causes.p] + by_cause[causes.q]
+    return np.add(by_cause[causes.p], by_cause[causes.q], dtype=float)

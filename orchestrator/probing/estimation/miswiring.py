@@ -25,7 +25,7 @@ def switchings(case: Case) -> Iterator[Suspect]:
         switched = with_state(feeder, switches={line.name: not line.closed})
         if all(p.phase in switched.phase_nodes.get(p.bus, ()) for p in case.placement.points):
             state = "open" if line.closed else "closed"
-            message = f"{line.name}: the readings show it {state}, and it was taken as such"
+            message = f"switch {line.name}: the readings show it {state}, and it was taken as such"
             finding = Finding(kind="switch", subject=line.name, message=message)
             yield Suspect(finding, case.on(switched))
 

@@ -7,7 +7,7 @@ from scipy.linalg import blas, lapack
 
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.grid.network import Network, Settings
-from orchestrator.grid.powerflow import Flow, Injections, solve
+from orchestrator.grid.powerflow import TOLERANCE_PU, Flow, Injections, solve
 from orchestrator.grid.sensitivity import Sensitivity
 from orchestrator.probing.estimation.calibration import Evidence
 from orchestrator.probing.estimation.observations import Observations
@@ -65,6 +65,10 @@ class Model:
             self.evidence = evidence.over(lasting)
             self.size += len(self.evidence.names) - len(lasting)
         self._jitter = self._slot_sigmas()
+        self._angles = placement.channel_quantity == THETA
+        feeder_kva = placement.load_kva.sum() + placement.reach_kva.sum() + 1.0
+        finest_pu = (placement.noise.T / [1, 1, feeder_kva, feeder_kva]).min(initial=1e-5)
+        self._tolerance_pu = max(finest_pu / 30, TOLERANCE_PU)
 
     def _inputs_and_gaps(self) -> tuple[RealArray, Block]:
         placement = self.placement
@@ -105,7 +109,9 @@ class Model:
         injections = Injections(
             power, (exponents[0], exponents[1]) if exponents.any() else None, x[unknowns.source][0]
         )
-        return solve(self._network(x), connections, injections, start=start)
+        return solve(
+            self._network(x), connections, injections, start=start, tolerance_pu=self._tolerance_pu
+        )
 
     def _network(self, x: RealArray) -> Network:
         unknowns, layout = self.unknowns, self.placement.connections.layout
@@ -119,8 +125,7 @@ class Model:
         """Measured less predicted, by slot and channel; zero where nothing was read."""
         residuals = self.measured - self.placement.outcomes(flow)
         residuals[:, : len(self.placement.points)] -= self.unknowns.values(z)[self.unknowns.bias]
-        angles = self.placement.channel_quantity == THETA
-        residuals[:, angles] = (residuals[:, angles] + np.pi) % (2 * np.pi) - np.pi
+        residuals -= 2 * np.pi * np.rint(residuals * self._angles / (2 * np.pi))
         return np.where(self.present, residuals, 0.0)
 
     def whitened(self, z: RealArray, flow: Flow, slope: Linearisation) -> RealArray:
@@ -148,8 +153,7 @@ class Model:
 
     def _whitener(self, gradients: RealArray, present: RealArray) -> RealArray:
         """The inverse Cholesky factor of one slot's covariance."""
-        placement, jittery = self.placement, np.flatnonzero(self._jitter)
-        noise = placement.noise[placement.channel_quantity, placement.channel_point]
+        noise, jittery = self.placement.channel_noise, self._jitter > 0
         spread = gradients[jittery] * self._jitter[jittery, None] * (present / noise)
         covariance = spread.T @ spread
         covariance.flat[:: len(noise) + 1] += 1

@@ -26,9 +26,7 @@ class Posterior(Protocol):
 
 def posterior_of(jacobian: RealArray) -> Posterior:
     rows, unknowns = jacobian.shape
-    if unknowns <= max(LARGEST_EXACT, rows):
-        return ByUnknowns(jacobian)
-    return ByReadings(jacobian)
+    return ByUnknowns(jacobian) if unknowns <= max(LARGEST_EXACT, rows) else ByReadings(jacobian)
 
 
 class ByUnknowns:
@@ -71,8 +69,7 @@ class ByReadings:
         rows, unknowns = self._jacobian.shape
         draws = np.random.default_rng(0).choice([-1.0, 1.0], (unknowns + rows, SAMPLES))
         truths, noise = draws[:unknowns], draws[unknowns:]
-        errors: RealArray = truths - self.mean(self._jacobian @ truths + noise)
-        return errors / SAMPLES**0.5
+        return np.divide(truths - self.mean(self._jacobian @ truths + noise), np.sqrt(SAMPLES))
 
 
 def stacked_factor(matrix: RealArray) -> RealArray:
@@ -85,8 +82,9 @@ def stacked_factor(matrix: RealArray) -> RealArray:
     if square.diagonal().max() < LARGEST_SAFE_SQUARE:
         square[np.diag_indices(size)] += 1
         factor: RealArray = lapack.dpotrf(square, overwrite_a=True)[0]
-        return factor
-    return np.triu(lapack.dtpqrt(0, min(size, 32), np.eye(size), matrix)[0])
+    else:
+        factor = np.triu(lapack.dtpqrt(0, min(size, 32), np.eye(size), matrix)[0])
+    return factor
 
 
 def _solve(factor: RealArray, right: RealArray) -> RealArray:

@@ -54,8 +54,9 @@ class ResidualTests:
         slots = len(self._residuals)
         before = np.arange(slots)
         shifts = _onward(self._residuals - self._residuals.mean(axis=0))
-        squares: RealArray = (shifts**2).sum(axis=1) * slots
-        return squares / np.maximum(before * (slots - before), 1)
+        variances = np.maximum(before * (slots - before), 1) / slots
+        squares: RealArray = (shifts**2).sum(axis=1) / variances
+        return squares
 
     def any_in_effect(self) -> RealArray:
         """Close to the test of an effect that is free in every slot, and far cheaper."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.grid.powerflow import Injections, solve
+from orchestrator.probing.estimation.curvature import with_expected_losses
 from orchestrator.probing.estimation.deviations import Deviations, deviations
 from orchestrator.probing.estimation.fit import Fit
 from orchestrator.probing.estimation.loads import unmetered_loads
@@ -35,6 +36,7 @@ def summarise(fit: Fit, findings: Sequence[Finding]) -> Estimate:
         return Estimate(good=False, reason=_misfit(fit), findings=tuple(findings), fit=quality)
     model, unknowns = fit.model, fit.model.unknowns
     moved = deviations(model, fit.flow, fit.slope, fit.posterior.spread)
+    fit = with_expected_losses(fit, moved)
     loads, groups, total = unmetered_loads(model, fit.flow, moved)
     x = unknowns.values(fit.z)
     mean_power = fit.flow.port_power_kva.mean(axis=1)

@@ -4,16 +4,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from orchestrator.grid.feeder import IndexArray, RealArray
 from orchestrator.probing.estimation.case import Case
+from orchestrator.probing.estimation.events import UNKNOWN_EVENT, events, without_event
 from orchestrator.probing.estimation.fit import Fit
 from orchestrator.probing.estimation.residual_tests import ResidualTests
 from orchestrator.probing.estimation.results import Finding
 from orchestrator.probing.placement import THETA, P, Q, U
 
 LEADS = 4  # of each kind, to follow up with a joint test
-CURVATURE = 5e-4
+LEAST_SHARE = 0.2  # of a misfit; when none explains this much, the noise is just understated
+CURVATURE = 0.07  # the share of a misfit that more amounts may explain through curvature alone
 QUANTITY_NAMES = ("voltage", "angle", "active power", "reactive power")
 SENSOR_PARTS = {
     "voltage": (U,),
@@ -45,11 +48,11 @@ def suspects(case: Case, fit: Fit) -> list[Suspect]:
         return []
     search = _Search(case, tests)
     found = [*search.readings(), *search.sensors(), *search.slots(), *search.lines()]
-    found = [suspect for suspect in found if suspect.explains > suspect.threshold]
+    least = LEAST_SHARE * (fit.chi_square - fit.degrees_of_freedom)
+    found = [suspect for suspect in found if suspect.explains > max(suspect.threshold, least)]
     # A gross fault bends the linearisation, which favours suspects with many amounts to spare.
-    unexplained = fit.chi_square - max((suspect.explains for suspect in found), default=0)
-    roughness = max(1.0, unexplained / fit.degrees_of_freedom) + CURVATURE * fit.chi_square
-    found.sort(key=lambda suspect: roughness * suspect.threshold - suspect.explains)
+    handicap = CURVATURE * max((suspect.explains for suspect in found), default=0)
+    found.sort(key=lambda s: s.threshold + handicap * np.log(s.threshold) - s.explains)
     distinct: dict[str, Suspect] = {}
     for suspect in found:
         distinct.setdefault(suspect.finding.message, suspect)
@@ -68,7 +71,9 @@ class _Search:
             causes.count + np.arange(len(placement.channel_point))
         )
         self._effect[P : Q + 1, placement.inputs] = causes.p[loads:], causes.q[loads:]
-        self._read = ~np.isnan(case.observations.values) & (self._effect >= 0)[:, None]
+        self._read: NDArray[np.bool_] = (
+            ~np.isnan(case.observations.values) & (self._effect >= 0)[:, None]
+        )
 
     def readings(self) -> Iterator[Suspect]:
         """One wild value."""
@@ -84,14 +89,15 @@ class _Search:
     def sensors(self) -> Iterator[Suspect]:
         """Part of a device that is wrong throughout: by a constant, by a factor or in any way."""
         leading = np.maximum(self._tests.any_in_effect(), self._tests.from_slot[0])
-        by_point = (leading[self._effect] * self._read.any(axis=1)).max(axis=0)
+        was_read = np.logical_or.reduce(self._read, axis=1)
+        by_point = (leading[self._effect] * was_read).max(axis=0)
         devices = self._placement.point_devices
         for device_id in dict.fromkeys(
             devices[point].id for (point,) in _leads(by_point, 3 * LEADS)
         ):
             points = self._case.points_of(device_id)
             for part, quantities in SENSOR_PARTS.items():
-                read = self._read[np.ix_(quantities, range(len(self._slots)), points)].any(axis=1)
+                read = was_read[np.ix_(quantities, points)]
                 if read[0].any() and read[-1].any():
                     yield from self._sensor(device_id, part, points, np.argwhere(read))
 
@@ -116,8 +122,8 @@ class _Search:
         """Something in the feeder that changed for one slot, or from one slot on."""
         if len(self._slots) < 2:
             return
-        tests, steps = self._tests, self._steps()
-        first, last = ([effects[end] for _, effects in steps] for end in (0, -1))
+        tests, known = self._tests, events(self._case)
+        first, last = ([event.effects[end] for event in known] for end in (0, -1))
         channels = len(self._placement.channel_point)
         for lasting, by_effect, by_any in (
             (False, tests.in_slot, tests.any_in_slot()),
@@ -126,41 +132,14 @@ class _Search:
             profiles = np.triu(np.ones_like(self._each_slot)) if lasting else self._each_slot
             explained = np.maximum(by_effect[:, first], by_effect[:, last])
             explained[0] *= not lasting
-            for row, step in _leads(explained, 3 * LEADS):
-                what, effects = steps[step]
-                yield self._tested(*self._spoiled(row, lasting, what), effects, profiles[[row]])
+            for row, index in _leads(explained, 3 * LEADS):
+                event = known[index]
+                spoiled = without_event(self._case, event, row, lasting)
+                yield self._tested(*spoiled, event.effects, profiles[[row]])
             row = int(by_any[int(lasting) :].argmax()) + lasting
-            spoiled = self._spoiled(row, lasting, "a change in the feeder")
-            yield Suspect(*spoiled, by_any[row], tests.threshold(channels))
-
-    def _steps(self) -> list[tuple[str, list[int]]]:
-        causes, layout = self._placement.causes, self._placement.connections.layout
-        steps = [
-            (f"a load step near bus {load.bus}", [causes.p[i], causes.q[i]])
-            for i, load in enumerate(self._placement.loads)
-        ]
-        steps.append(("a step in the source voltage", [causes.source[0]]))
-        steps += [
-            (f"a tap change at {unit.name}", [effect])
-            for unit, effect in zip(layout.regulators, causes.taps, strict=True)
-        ]
-        return steps + [
-            (f"the switching of {unit.name}", [effect])
-            for unit, effect in zip(layout.capacitors, causes.capacitors, strict=True)
-        ]
-
-    def _spoiled(self, row: int, lasting: bool, what: str) -> tuple[Finding, Case]:
-        rows = range(len(self._slots))
-        if lasting and row == 1:  # all that the readings can say is that the first slot differs
-            row, lasting = 0, False
-        dropped = rows[row : row + 1]
-        if lasting:
-            dropped = rows[:row] if row <= len(rows) / 2 else rows[row:]
-        numbers = ", ".join(str(self._slots[each]) for each in dropped)
-        message = f"slot {self._slots[row]}: spoiled by what looks like {what}; dropped {numbers}"
-        kept = self._case.in_slots([each for each in rows if each not in dropped])
-        finding = Finding(kind="slot", subject=str(self._slots[row]), message=message)
-        return finding, kept
+            spoiled = without_event(self._case, UNKNOWN_EVENT, row, lasting)
+            if len(spoiled[1].observations.slots) > 1:  # one slot alone would fit any noise
+                yield Suspect(*spoiled, by_any[row], tests.threshold(channels))
 
     def lines(self) -> Iterator[Suspect]:
         """An impedance far from the feeder file's."""
@@ -172,8 +151,8 @@ class _Search:
             if line.is_switch or line.name in beliefs.suspect_lines:
                 continue
             message = (
-                f"{line.name}: the voltage response contradicts its impedance, or that of a line "
-                "in series with it, which was estimated freely instead"
+                f"line {line.name}: the voltage response contradicts its impedance, or that of "
+                "a line in series with it, which was estimated freely instead"
             )
             doubted = replace(beliefs, suspect_lines=beliefs.suspect_lines | {line.name})
             yield self._tested(

@@ -1,0 +1,1 @@
+"""The estimator: accuracy, fault finding, speed and scale."""

@@ -1,0 +1,118 @@
+"""What one cycle hands to the next."""
+
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+
+from orchestrator.probing.estimation import learning
+from orchestrator.probing.estimation.calibration import Calibration, Evidence
+from orchestrator.probing.estimation.estimator import estimate, estimate_and_learn
+from simulators.plant import Plant
+from tests.support.cycles import configured, cycle, random_probes, z_scores
+
+START = datetime(2026, 1, 1, tzinfo=UTC)
+PERIOD = timedelta(minutes=20)
+CYCLES = 15
+NEXT = START + CYCLES * PERIOD
+
+
+@pytest.fixture(scope="module")
+def campaign():
+    return configured("baran-wu-33", line_error=0.1, u_noise_pu=1e-4, theta_noise_deg=0.005)
+
+
+@pytest.fixture(scope="module")
+def learned(campaign):
+    """A calibration, stored and read back each cycle, and one more cycle. The loads never move."""
+    plant, rng, calibration = Plant(campaign, 4), np.random.default_rng(4), None
+    for index in range(CYCLES):
+        readings = plant.probe(random_probes(campaign, rng, 4)).readings
+        at = START + index * PERIOD
+        _, update = estimate_and_learn(campaign, readings, at=at, calibration=calibration)
+        calibration = Calibration.from_bytes(update.to_bytes())
+    return calibration, plant.probe(random_probes(campaign, rng, 4)), plant
+
+
+def spread(result):
+    return np.linalg.norm([load.p_sigma_kw for load in result.loads])
+
+
+def line_error(result, plant):
+    return np.std([np.subtract(v, plant.line_scales[k]) for k, v in result.line_scales.items()])
+
+
+def test_learning_sharpens_lines_and_loads_and_stays_honest(campaign, learned):
+    calibration, record, plant = learned
+    first = estimate(campaign, record.readings)
+    later = estimate(campaign, record.readings, calibration=calibration, at=NEXT)
+    assert calibration.cycles == CYCLES
+    assert line_error(later, plant) < 0.9 * line_error(first, plant)
+    assert spread(later) < 0.97 * spread(first)
+    assert np.std(z_scores(later, record.loads)) < 1.3
+
+
+def test_the_load_prior_is_not_counted_again_each_cycle(campaign, learned):
+    """No number of cycles at the same loads can do better than knowing every line exactly."""
+    calibration, record, _ = learned
+    later = estimate(campaign, record.readings, calibration=calibration, at=NEXT)
+    exact = configured("baran-wu-33", line_error=0, u_noise_pu=1e-4, theta_noise_deg=0.005)
+    assert spread(later) > 0.9 * spread(estimate(exact, cycle(exact, 4, slots=4).readings))
+
+
+def test_a_cycle_is_not_counted_twice(campaign, learned):
+    calibration, record, _ = learned
+    again, update = estimate_and_learn(
+        campaign, record.readings, at=calibration.at, calibration=calibration
+    )
+    assert update is None
+    assert again == estimate(campaign, record.readings)
+
+
+def test_what_was_learned_fades(campaign, learned):
+    calibration, record, _ = learned
+    years_on = estimate(campaign, record.readings, calibration=calibration, at=NEXT.replace(2030))
+    assert spread(years_on) == pytest.approx(spread(estimate(campaign, record.readings)))
+
+
+def test_fading_is_a_step_back_towards_the_prior():
+    evidence = Evidence(("x",), np.array([[3.0]]), np.array([6.0])).faded(0.5)
+    variance = 1 / (1 + evidence.rows[0, 0] ** 2)
+    assert variance == pytest.approx(0.25 * 0.1 + 0.75)
+    assert variance * evidence.rows[0, 0] * evidence.values[0] == pytest.approx(0.5 * 1.8)
+
+
+def test_another_feeder_or_device_starts_afresh(campaign, learned):
+    calibration = learned[0]
+    first, *rest = campaign.grid.lines
+    longer = replace(campaign.grid, lines=(replace(first, impedance=first.impedance * 1.01), *rest))
+    swapped = (campaign.meters[0].model_copy(update={"id": "head-2"}),)
+    assert learning.recall(campaign, calibration, NEXT)
+    for change in ({"grid": longer}, {"meters": swapped}):
+        assert learning.recall(campaign.model_copy(update=change), calibration, NEXT) is None
+
+
+def test_an_absent_device_keeps_what_was_learned(campaign, learned):
+    calibration, record, _ = learned
+    readings = [r for r in record.readings if r.bus != "13"]
+    result, update = estimate_and_learn(campaign, readings, at=NEXT, calibration=calibration)
+    assert not result.findings
+    assert set(update.evidence.names) > set(calibration.evidence.names)
+
+
+def test_a_calibration_that_no_longer_holds_is_given_up(campaign, learned):
+    rebuilt = cycle(campaign, seed=5)
+    result, update = estimate_and_learn(campaign, rebuilt.readings, at=NEXT, calibration=learned[0])
+    assert [finding.kind for finding in result.findings] == ["calibration"]
+    assert update.cycles == 1
+
+
+def test_the_strongest_directions_are_kept_when_not_all_fit(campaign, monkeypatch):
+    readings = cycle(campaign).readings
+    whole = estimate_and_learn(campaign, readings, at=START)[1].evidence.rows
+    monkeypatch.setattr(learning, "MOST_DIRECTIONS", 30)
+    part = estimate_and_learn(campaign, readings, at=START)[1].evidence.rows
+    assert len(part) == 30
+    assert np.linalg.norm(part) == pytest.approx(np.linalg.norm(whole), rel=0.02)
+    assert np.linalg.eigvalsh(whole.T @ whole - part.T @ part).min() > -0.01

@@ -1,0 +1,69 @@
+"""The slopes of the power flow, against finite differences of the power flow itself."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from orchestrator.errors import PowerFlowError
+from orchestrator.grid.network import Layout, Network, Settings
+from orchestrator.grid.ports import load_port
+from orchestrator.grid.powerflow import Connections, Injections, base_case, solve
+from orchestrator.grid.sensitivity import Causes, Sensitivity
+from orchestrator.grid.switching import with_state
+from tests.support.cycles import configured
+
+
+@pytest.fixture(scope="module")
+def feeder():
+    grid = configured("orchard-road").grid
+    return replace(grid, shunts=tuple(replace(shunt, automatic=True) for shunt in grid.shunts))
+
+
+@pytest.mark.parametrize("kind", ["p", "q", "source", "taps", "capacitors", "line_r", "line_x"])
+def test_slopes_match_finite_differences(feeder, kind):
+    layout, rng = Layout(feeder), np.random.default_rng(0)
+    connections = Connections(layout, [load_port(feeder, load) for load in feeder.loads])
+    causes = Causes(connections, with_lines=True)
+    power = -np.array([complex(load.p_kw, load.q_kvar) for load in feeder.loads])
+
+    def flow(change):
+        settings = Settings(
+            1 + change[causes.line_r],
+            1 + change[causes.line_x],
+            layout.tap_ratios + change[causes.taps],
+            layout.capacitor_states + change[causes.capacitors],
+        )
+        moved = (power + change[causes.p] + 1j * change[causes.q])[:, None]
+        # Power is a cause at the port's own voltage, so it is only tested at constant power.
+        exponents = None if kind in "pq" else (np.full(len(power), 1.3), np.full(len(power), 2.5))
+        injections = Injections(moved, exponents, 1 + change[causes.source][0])
+        return solve(Network(layout, settings), connections, injections, tolerance_pu=1e-13)
+
+    change = np.zeros(causes.count)
+    chosen = getattr(causes, kind)
+    change[chosen] = rng.normal(size=len(chosen)) * (1.0 if kind in "pq" else 1e-3)
+    nodes = len(feeder.nodes)
+    difference = (flow(change).state - flow(-change).state)[:nodes, 0] / 2
+
+    sensitivity = Sensitivity(causes, flow(0 * change))
+    response = sensitivity.response(change[:, None])[:nodes, 0]
+    assert abs(response - difference).max() < 1e-4 * abs(difference).max()
+    output = np.zeros((1, layout.size), dtype=complex)
+    output[0, :nodes] = rng.normal(size=nodes) + 1j * rng.normal(size=nodes)
+    expected = (output[0, :nodes].conj() @ response).real
+    assert change @ sensitivity.gradients(output)[:, 0] == pytest.approx(expected, rel=1e-6)
+
+
+def test_an_overloaded_feeder_has_no_flow(feeder):
+    flow = base_case(feeder)
+    with pytest.raises(PowerFlowError, match="exceed"):
+        solve(flow.network, flow.connections, Injections(50 * flow.injections.power_kva))
+
+
+def test_an_open_switch_takes_its_loads_away_unless_a_tie_feeds_them(feeder):
+    opening, tie = (line.name for line in feeder.lines if line.is_switch)
+    cut = with_state(feeder, switches={opening: False})
+    fed = with_state(feeder, switches={opening: False, tie: True})
+    assert {x.bus for x in feeder.loads} - {x.bus for x in cut.loads} == {"mill"}
+    assert len(fed.loads) == len(feeder.loads)
