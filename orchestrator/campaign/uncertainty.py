@@ -12,6 +12,8 @@ class Uncertainty(Section):
     """Noise on each voltage magnitude reading."""
     theta_noise_deg: NonNegativeFloat = 0.01
     """Noise on each voltage angle reading."""
+    theta_reference_deg: NonNegativeFloat = 0.0
+    """Error that all angles of a slot share; 180 for PMUs, whose angles turn with the frequency."""
     power_noise_kw: NonNegativeFloat = 0.2
     """Noise on each reading of p, and of q."""
     u_bias_pu: NonNegativeFloat = 1e-3

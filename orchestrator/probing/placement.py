@@ -68,6 +68,7 @@ class Placement:
         self.causes = Causes(self.connections, with_lines=True)
         self.point_matrix = for_products(weights := layout.port_matrix(self.points))
         self._channel_weights = weights[self.channel_point].toarray()
+        self.unloaded_voltages = self.point_matrix @ layout.as_filed.no_load_state
         self.voltage_ports = voltage_ports(feeder)
         self.voltage_matrix = for_products(layout.port_matrix(self.voltage_ports))
 

@@ -169,3 +169,13 @@ def test_the_total_allows_for_losses_behind_many_service_lines(tmp_path):
     record = cycle(campaign, slots=1)
     total = estimate(campaign, record.readings).total
     assert total.p_kw == pytest.approx(sum(record.loads.values()).real, abs=3 * total.p_sigma_kw)
+
+
+def test_angles_may_turn_together_from_slot_to_slot():
+    record = cycle(configured("orchard-road"))
+    turned = [
+        replace(r, theta_deg=(r.theta_deg + 77 * r.slot + 180) % 360 - 180) for r in record.readings
+    ]
+    result = estimate(configured("orchard-road", theta_reference_deg=180), turned)
+    assert (result.good, result.findings) == (True, ())
+    assert abs(z_scores(result, record.loads)).max() < 4

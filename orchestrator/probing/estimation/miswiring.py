@@ -52,7 +52,7 @@ def reversal(case: Case, device_id: str) -> tuple[Case, Suspect]:
 def by_angle(case: Case) -> Suspect | None:
     """A device whose angles belong to other phases than its labels say."""
     placement = case.placement
-    unloaded = placement.point_matrix @ placement.connections.layout.as_filed.no_load_state
+    unloaded = placement.unloaded_voltages
     phasors = np.nansum(np.exp(1j * case.observations.values[THETA]), axis=0)
     astray = np.flatnonzero((abs(np.angle(phasors / unloaded)) > OTHER_PHASE_RAD) & (phasors != 0))
     if not len(astray):

@@ -10,7 +10,7 @@ from orchestrator.grid.network import Network, Settings
 from orchestrator.grid.powerflow import TOLERANCE_PU, Flow, Injections, solve
 from orchestrator.grid.sensitivity import Sensitivity
 from orchestrator.probing.estimation.calibration import Evidence
-from orchestrator.probing.estimation.observations import Observations
+from orchestrator.probing.estimation.observations import LOOSE_REFERENCE_DEG, Observations
 from orchestrator.probing.estimation.unknowns import Beliefs, Block, Unknowns
 from orchestrator.probing.placement import THETA, P, Placement, Q
 
@@ -153,12 +153,15 @@ class Model:
 
     def _whitener(self, gradients: RealArray, present: RealArray) -> RealArray:
         """The inverse Cholesky factor of one slot's covariance."""
-        noise, jittery = self.placement.channel_noise, self._jitter > 0
-        spread = gradients[jittery] * self._jitter[jittery, None] * (present / noise)
+        weights, jittery = present / self.placement.channel_noise, self._jitter > 0
+        spread = gradients[jittery] * self._jitter[jittery, None] * weights
         covariance = spread.T @ spread
-        covariance.flat[:: len(noise) + 1] += 1
+        if reference_deg := self.placement.uncertainty.theta_reference_deg:
+            turn = np.radians(min(reference_deg, LOOSE_REFERENCE_DEG)) * self._angles
+            covariance += np.outer(turn * weights, turn * weights)
+        covariance.flat[:: len(weights) + 1] += 1
         factor, _ = lapack.dpotrf(covariance, lower=True)
-        whitener: RealArray = lapack.dtrtri(factor, lower=True)[0] * (present / noise)
+        whitener: RealArray = lapack.dtrtri(factor, lower=True)[0] * weights
         return whitener
 
     def gains(self, flow: Flow) -> RealArray:

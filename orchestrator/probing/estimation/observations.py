@@ -9,6 +9,9 @@ from orchestrator.campaign.readings import Reading
 from orchestrator.grid.feeder import RealArray
 from orchestrator.probing.placement import THETA, Placement
 
+LOOSE_REFERENCE_DEG = 10.0
+"""Angles on a looser reference are turned onto the unloaded feeder's, which is good to this."""
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -25,6 +28,9 @@ class Observations:
         values = np.full((4, len(slots), len(placement.points)), np.nan)
         values[:, rows, points] = np.where(np.isfinite(read), read, np.nan).T
         values[THETA] = np.radians(values[THETA])
+        if placement.uncertainty.theta_reference_deg > LOOSE_REFERENCE_DEG:
+            turns = np.nansum(np.exp(1j * values[THETA]) / placement.unloaded_voltages, axis=1)
+            values[THETA] -= np.angle(turns)[:, None]
         return cls(slots, values)
 
     def without(
