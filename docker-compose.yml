@@ -34,7 +34,9 @@ services:
     <<: *gridprobe
     command: >
       run configs/baran-wu-33.yaml --broker mqtts://mosquitto:8883
-      --credentials /secrets/clients/service --data-dir /data --now
+      --credentials /secrets/clients/service --data-dir /data --http 0.0.0.0:8080 --now
+    ports:
+      - 127.0.0.1:8080:8080 # the token: docker compose exec service cat /data/http-token
     restart: unless-stopped
     volumes:
       - service:/secrets/clients/service:ro

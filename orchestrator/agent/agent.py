@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 import time
-from collections import Counter
+from collections import Counter, deque
 from contextlib import suppress
 
 from orchestrator.agent.admission import Admission, Objection
@@ -21,6 +21,7 @@ from orchestrator.protocol.messages import Abort, Capability, Commit, Plan, Poll
 
 RESTORE_RETRY_S = 1.0
 MAX_WAITING_POLLS = 8
+REMEMBERED_POLLS = 32
 
 
 class Agent:
@@ -50,6 +51,7 @@ class Agent:
         self._probe: Probe | None = None
         self._committed: asyncio.Queue[Probe] = asyncio.Queue()
         self._polls: asyncio.Queue[tuple[Poll, float]] = asyncio.Queue(MAX_WAITING_POLLS)
+        self._recent_polls: deque[str] = deque(maxlen=REMEMBERED_POLLS)
         self._polling_epoch: int | None = None
         self._poll_limit = wire.RateLimit()
         self._refusal_limit = wire.RateLimit(per_s=2)
@@ -200,6 +202,10 @@ class Agent:
         write("probe_ended", cycle=result.cycle_id, outcome=result.outcome, reason=result.reason)
 
     def _queue_poll(self, poll: Poll) -> None:
+        if poll.poll_id in self._recent_polls:  # copies must not use up the rate limit
+            self.refused["repeated"] += 1
+            return
+        self._recent_polls.append(poll.poll_id)
         if poll.epoch != self._polling_epoch:  # a new service, which lacks what is in the spool
             self._polling_epoch = poll.epoch
             self._spool.resend_soon()

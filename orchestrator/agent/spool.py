@@ -10,7 +10,7 @@ from orchestrator.protocol import wire
 from orchestrator.protocol.messages import Result
 
 MAX_RESULTS = 504  # a week of 20-minute cycles
-FIRST_RESEND_S, LAST_RESEND_S = 1.0, 300.0
+FIRST_RESEND_S, LAST_RESEND_S = 2.0, 300.0
 BACKLOG_PACE_S = 2 / wire.RATE_PER_S  # well under the service's limit on each agent
 RESULT_SUFFIX = ".result"
 EPOCH_FILE = "epoch"

@@ -35,6 +35,8 @@ class Publisher:
         previous = self.last_estimate
         if report.has_estimate and not (previous and previous.started_at > report.started_at):
             self.last_estimate = report
+        elif previous and previous.cycle_id == report.cycle_id:  # late results have overturned it
+            self.last_estimate = None
         if kind == "cycle" or (self.last_cycle and self.last_cycle.cycle_id == report.cycle_id):
             self.last_cycle = report
             self.retain()

@@ -66,6 +66,7 @@ class FeederRunner:
         self._upkeep = Upkeep(self.context, self.publisher)
         self._intake = Intake(self.context, self._upkeep.revise_soon)
         self._alarm = asyncio.Event()
+        self._owned = asyncio.Event()
         self._head_start_s: float | None = None  # set while a probe is requested
         self._last_due: float | None = None
         self.cycle: Cycle | None = None
@@ -77,6 +78,7 @@ class FeederRunner:
         """Run until cancelled, or until `cycles` have ended. `now` brings the first one forward."""
         context, channel = self.context, self.context.channel
         self.paused = await context.ledger.take_over(context.now())
+        self._owned.set()
         context.roster.epoch = context.ledger.epoch
         self.publisher.last_estimate = await context.ledger.latest_estimate()
         context.log.info("feeder_started", epoch=context.ledger.epoch, paused=bool(self.paused))
@@ -103,6 +105,7 @@ class FeederRunner:
         If the store fails, the pause holds in this process, and `StoreError` is raised.
         """
         self._log_control("pause", by, reason)
+        await self._owned.wait()
         self.paused = self.paused or Pause(self.context.now(), reason)
         self._head_start_s = None
         if self.cycle:
@@ -111,6 +114,7 @@ class FeederRunner:
 
     async def resume(self, *, by: str, reason: str = "") -> None:
         self._log_control("resume", by, reason)
+        await self._owned.wait()
         await self.context.ledger.set_pause(None)
         self.paused = None
 
@@ -142,7 +146,8 @@ class FeederRunner:
 
     async def _run_cycles(self, *, now: bool, cycles: int | None) -> None:
         await self._upkeep.get_ready(wait_for_agents=now and not self.paused)
-        self._head_start_s = FIRST_HEAD_START_S if now else None
+        if now:
+            self._head_start_s = FIRST_HEAD_START_S
         self._alarm.set()
         ended = 0
         while cycles is None or ended < cycles:

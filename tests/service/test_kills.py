@@ -69,7 +69,7 @@ def rig(tmp_path):
 
 def test_the_service_is_killed_at_each_step(rig, tmp_path):
     arguments = ["run", rig.campaign, "--broker", rig.broker.url, "--data-dir", rig.data_dir]
-    arguments += ["--now", "--cycles", 1, "--json"]
+    arguments += ["--now", "--cycles", 1, "--json", "--http", "off"]
     for step in STEPS:
         doomed = [sys.executable, "-m", "tests.support.doomed_service", step]
         with Process(tmp_path / "service", *doomed, *arguments) as service:

@@ -16,6 +16,7 @@ from tests.support.small_feeder import Trace, write_campaign
 
 def service(folder, campaign, url, *more):
     arguments = ["--broker", url, "--data-dir", folder / "data", "--now", "--json", *more]
+    arguments += ["--http", "off"]
     return Process(folder / "service", GRIDPROBE, "run", campaign, *arguments)
 
 

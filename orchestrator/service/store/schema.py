@@ -76,6 +76,7 @@ cycles = sa.Table(
     sa.UniqueConstraint("cycle_id", name="uq_cycles_cycle_id"),
     sa.UniqueConstraint("feeder", "dispatch_at", name="uq_cycles_dispatch"),
     sa.Index("ix_cycles_dispatch_at", "dispatch_at"),
+    sa.Index("ix_cycles_any_status", "status", "dispatch_at"),
     sa.Index("ix_cycles_status", "feeder", "status", "dispatch_at"),
 )
 

@@ -1,6 +1,7 @@
 """An event loop that jumps to its next timer instead of waiting for it."""
 
 import asyncio
+import functools
 import selectors
 from datetime import UTC, datetime
 from unittest import mock
@@ -49,6 +50,16 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
     def _write_to_self(self):
         """There are no other threads to be woken by."""
+
+
+def virtual(test):
+    """Run an async test on virtual time."""
+
+    @functools.wraps(test)
+    def run(*arguments, **fixtures):
+        run_virtually(test(*arguments, **fixtures))
+
+    return run
 
 
 def run_virtually(main):

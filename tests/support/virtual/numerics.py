@@ -51,4 +51,9 @@ class QuickNumerics(Numerics):
             for x in campaign.inverters
             if x.id in capabilities
         )
-        return Plan(slots=campaign.slots, slot_s=campaign.slot_s, schedules=schedules)
+        return Plan(
+            slots=campaign.slots,
+            slot_s=campaign.slot_s,
+            schedules=schedules,
+            left_as_meters={},
+        )

@@ -48,6 +48,10 @@ def _around(owner, name, wrapper):
     return lambda: patch.object(owner, name, lambda *a, **k: wrapper(original, *a, **k))
 
 
+async def _pretending(restore, device):
+    device.at_nominal = True
+
+
 def _no_timer(apply, device, setpoint, *, slot, revert_after_s):
     return apply(device, setpoint, slot=slot, revert_after_s=3600)
 
@@ -77,7 +81,7 @@ def _trusting_clocks():
 
 
 SAFEGUARDS = [
-    Safeguard("return to nominal", 1, _without_async(Device, "restore")),
+    Safeguard("return to nominal", 1, _around(Device, "restore", _pretending)),
     Safeguard("the device's revert timer", 1, _around(Device, "apply", _no_timer)),
     Safeguard("restore at start", 1, _around(Device, "__init__", _assuming_nominal)),
     Safeguard("rating and length limits", 2, _without(Admission, "_to_content")),

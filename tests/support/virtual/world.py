@@ -27,7 +27,7 @@ from tests.support.virtual.numerics import QuickNumerics
 
 MIDNIGHT = datetime(2027, 1, 4, tzinfo=UTC)
 FEEDER = "north"
-LIMITS = AgentLimits(kva=KVA, max_probe_s=10, min_rest_s=8)
+LIMITS = AgentLimits(kva=KVA, max_probe_s=10, min_rest_s=8, watch_every_s=0.3)
 
 
 def toy_campaign(inverter_count=3, **settings):

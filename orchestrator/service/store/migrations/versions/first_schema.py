@@ -56,6 +56,7 @@ def upgrade() -> None:
         sa.UniqueConstraint("feeder", "dispatch_at", name="uq_cycles_dispatch"),
     )
     op.create_index("ix_cycles_dispatch_at", "cycles", ["dispatch_at"])
+    op.create_index("ix_cycles_any_status", "cycles", ["status", "dispatch_at"])
     op.create_index("ix_cycles_status", "cycles", ["feeder", "status", "dispatch_at"])
     op.create_table(
         "results",
