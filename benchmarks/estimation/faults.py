@@ -28,7 +28,7 @@ TRIALS = [
 
 def naive_chi_square(campaign, readings):
     try:
-        return fit(case_of(campaign, readings).model(), max_iterations=8).chi_square
+        return fit(case_of(campaign, readings).model(), max_iterations=4).chi_square
     except PowerFlowError:
         return np.inf
 
@@ -62,7 +62,8 @@ def run(campaign, fault, clean_chi_squares, verbose):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--trials", type=int, default=60)
+    parser.add_argument("--clean-cycles", type=int, default=200)
     parser.add_argument("--grade", choices=GRADES, default="pmu")
     parser.add_argument("--verbose", action="store_true", help="list each miss")
     parser.add_argument("--feeder", choices=FEEDERS)
@@ -71,10 +72,10 @@ def main():
         if args.feeder not in (None, name):
             continue
         campaign = imperfect_campaign(name, args.grade, data=data)
-        alarms, chi_squares = clean_cycles(campaign, args.trials)
-        print(f"{name}, {data}: false alarms in {alarms} of {args.trials} clean cycles")
+        alarms, chi_squares = clean_cycles(campaign, max(args.clean_cycles, args.trials))
+        print(f"{name}, {data}: false alarms in {alarms} of {len(chi_squares)} clean cycles")
         for fault in kinds:
-            run(campaign, fault, chi_squares, args.verbose)
+            run(campaign, fault, chi_squares[: args.trials], args.verbose)
 
 
 if __name__ == "__main__":

@@ -50,6 +50,7 @@ class Layout:
         self.transformers = [unit for unit in feeder.transformers if unit.closed]
         self.regulators = [unit for unit in self.transformers if unit.tap and unit.tap.automatic]
         self.capacitors = [shunt for shunt in feeder.shunts if shunt.automatic]
+        self.fixed_shunts = [shunt for shunt in feeder.shunts if not shunt.automatic]
         self.tap_ratios = np.array([unit.tap.ratio for unit in self.regulators if unit.tap])
         self.capacitor_states = np.array([float(shunt.closed) for shunt in self.capacitors])
 
@@ -67,7 +68,7 @@ class Layout:
 
         fixed: list[Transformer | Shunt] = [
             *(unit for unit in self.transformers if not (unit.tap and unit.tap.automatic)),
-            *(shunt for shunt in feeder.shunts if shunt.closed and not shunt.automatic),
+            *(shunt for shunt in self.fixed_shunts if shunt.closed),
         ]
         self._fixed_values = np.concatenate(
             [_source_block(feeder).ravel(), *(element.admittance.ravel() for element in fixed)]

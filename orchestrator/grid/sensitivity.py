@@ -17,24 +17,26 @@ from orchestrator.grid.powerflow import Connections, Flow
 class Causes:
     """The quantities that may change, and the fixed patterns of their Jacobians.
 
-    In order: p and q into each port, the source's scale, each automatic tap's ratio, each automatic
-    capacitor's state and, if asked for, the scale of each line's r and x.
+    In order: p and q into each port, the source's scale, each automatic tap's ratio, the state
+    of each automatic capacitor and each other shunt and, if asked for, the scale of each line's r and x.
     """
 
     def __init__(self, connections: Connections, *, with_lines: bool = False) -> None:
         layout, gather = connections.layout, connections.weights
         self.with_lines = with_lines
         ports, lines = len(connections.ports), len(layout.lines) * with_lines
-        counts = [ports, ports, 1, len(layout.regulators), len(layout.capacitors), lines, lines]
-        self.p, self.q, self.source, self.taps, self.capacitors, self.line_r, self.line_x = (
-            np.arange(*bounds) for bounds in pairwise(accumulate(counts, initial=0))
-        )
+        controls_by_kind = len(layout.regulators), len(layout.capacitors), len(layout.fixed_shunts)
+        counts = [ports, ports, 1, *controls_by_kind, lines, lines]
+        ranges = [np.arange(*bounds) for bounds in pairwise(accumulate(counts, initial=0))]
+        self.p, self.q, self.source, self.taps, self.capacitors, self.fixed_shunts = ranges[:6]
+        self.line_r, self.line_x = ranges[6:]
         self.count = sum(counts)
 
         lengths = np.diff(gather.indptr)
         self.port_of_weight = np.repeat(np.arange(ports), lengths)
         self.weights = gather.data.real
-        controls = [unit.nodes for unit in layout.regulators] + [c.nodes for c in layout.capacitors]
+        controls = [unit.nodes for unit in layout.regulators]
+        controls += [shunt.nodes for shunt in layout.capacitors + layout.fixed_shunts]
         line_nodes = np.hstack([layout.from_nodes, layout.to_nodes])[:lines]
         nodes = np.concatenate(
             [*[gather.indices] * 2, layout.source_rows, *controls, *[line_nodes.ravel()] * 2]
@@ -126,7 +128,7 @@ class Sensitivity:
             )
         return currents + [
             -shunt.admittance @ self._state[list(shunt.nodes)]
-            for shunt in network.layout.capacitors
+            for shunt in network.layout.capacitors + network.layout.fixed_shunts
         ]
 
     def _line_currents(self) -> list[ComplexArray]:

@@ -55,6 +55,16 @@ def test_slopes_match_finite_differences(feeder, kind):
     assert change @ sensitivity.gradients(output)[:, 0] == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_fixed_capacitor_has_the_slope_of_an_automatic_one(feeder):
+    def response(grid, kind):
+        flow = base_case(grid)
+        causes = Causes(flow.connections)
+        return Sensitivity(causes, flow).response(np.eye(causes.count)[:, getattr(causes, kind)])
+
+    fixed = response(configured("orchard-road").grid, "fixed_shunts")
+    assert fixed == pytest.approx(response(feeder, "capacitors"), rel=1e-5, abs=1e-9)
+
+
 def test_an_overloaded_feeder_has_no_flow(feeder):
     flow = base_case(feeder)
     with pytest.raises(PowerFlowError, match="exceed"):

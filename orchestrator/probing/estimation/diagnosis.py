@@ -112,7 +112,7 @@ def _best_remedy(present: Diagnosis) -> Diagnosis | None:
     for suspect in present.suspects[: SUSPECTS_TRIED if thorough else 1]:
         trial = _try(present, suspect)
         if trial and (best is None or trial.clean):
-            best, allowance = trial, suspect.threshold / 2
+            best, allowance = trial, suspect.threshold
             if trial.clean:
                 break
     for trial in _miswirings(present, best) if thorough else ():

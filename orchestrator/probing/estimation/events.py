@@ -18,7 +18,7 @@ UNKNOWN_EVENT = Event("a change in the feeder", [])
 
 def events(case: Case) -> list[Event]:
     placement, causes = case.placement, case.placement.causes
-    layout, ports = placement.connections.layout, placement.connections.ports
+    layout = placement.connections.layout
     found = [
         Event(f"a load step near bus {load.bus}", [causes.p[i], causes.q[i]])
         for i, load in enumerate(placement.loads)
@@ -28,11 +28,8 @@ def events(case: Case) -> list[Event]:
         found.append(Event(f"a tap change at {unit.name}", [effect]))
     for shunt, effect in zip(layout.capacitors, causes.capacitors, strict=True):
         found.append(Event(f"the switching of capacitor {shunt.name}", [effect]))
-    for shunt in placement.feeder.shunts:  # one with no effect of its own shows as q at its bus
-        bus = placement.feeder.nodes[max(shunt.nodes)].bus
-        effects = [causes.q[i] for i, port in enumerate(ports) if port.bus == bus]
-        if effects and not shunt.automatic:
-            found.append(Event(f"the switching of capacitor {shunt.name}", effects, shunt.name))
+    for shunt, effect in zip(layout.fixed_shunts, causes.fixed_shunts, strict=True):
+        found.append(Event(f"the switching of capacitor {shunt.name}", [effect], shunt.name))
     return found
 
 

@@ -16,7 +16,7 @@ from orchestrator.probing.placement import THETA, P, Q, U
 
 LEADS = 4  # of each kind, to follow up with a joint test
 LEAST_SHARE = 0.2  # of a misfit; when none explains this much, the noise is just understated
-CURVATURE = 0.07  # the share of a misfit that more amounts may explain through curvature alone
+CURVATURE = 0.1  # the share of a misfit that more amounts may explain through curvature alone
 QUANTITY_NAMES = ("voltage", "angle", "active power", "reactive power")
 SENSOR_PARTS = {
     "voltage": (U,),
