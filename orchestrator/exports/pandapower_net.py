@@ -58,7 +58,10 @@ def _updated(point: OperatingPoint, path: Path) -> tuple[Net, dict[str, int]]:
             f"{path}: has no bus {min(missing)!r}. If the file has changed since the cycle, give "
             "the old one with --feeder-file."
         )
-    net = pp.from_json(str(path))
+    try:
+        net = pp.from_json(str(path))
+    except Exception as error:  # it raises many kinds, and warnings too
+        raise InputError(f"{path}: pandapower cannot open it: {error}") from None
     for table in _REPLACED:
         net[table]["in_service"] = False
     net.gen["in_service"] &= net.gen.slack

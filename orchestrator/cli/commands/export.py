@@ -109,8 +109,8 @@ def _export_network(
     )
     if network.miss_pu > FAITHFUL_PU:
         raise GridprobeError(
-            f"That is too far to trust. If {path} has changed since the cycle, give the old one "
-            "with --feeder-file."
+            f"It was written, but that is too far to trust. If {path} has changed since the "
+            "cycle, give the old one with --feeder-file."
         )
 
 

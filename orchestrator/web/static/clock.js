@@ -33,7 +33,10 @@ export const validity = ticking("valid");
 
 /** How old an estimate is and whether it still holds, kept true while the page is open. */
 export const freshness = (cycle) => [
-  "measured ", ago(cycle.measured_at), ", ", validity(cycle.valid_until),
+  "measured ",
+  ago(cycle.measured_at),
+  ", ",
+  validity(cycle.valid_until),
 ];
 
 export function tick() {

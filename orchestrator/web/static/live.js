@@ -25,7 +25,8 @@ export async function keepFresh(refresh, { feeder, signal, gapMs = 150, kinds = 
       freshAt = serviceNow();
       showLoss(null);
     } catch (error) {
-      if (!signal.aborted) showLoss(`${error.message} This is how things stood at ${timeOfDay(freshAt)} UTC.`);
+      if (!signal.aborted)
+        showLoss(`${error.message} This is how things stood at ${timeOfDay(freshAt)} UTC.`);
     }
     await sleep(gapMs);
   }

@@ -34,7 +34,10 @@ async function show() {
   if (signal.aborted) return;
   showLoss(null);
   document.title = `${page.title} · gridprobe`;
-  const trail = [link(fleetUrl(), "Feeders"), page.feeder && link(feederUrl(page.feeder), page.feeder)];
+  const trail = [
+    link(fleetUrl(), "Feeders"),
+    page.feeder && link(feederUrl(page.feeder), page.feeder),
+  ];
   fill(document.getElementById("trail"), trail);
   main.replaceChildren(...h("div", page.content).childNodes);
   main.ariaBusy = false;
@@ -57,14 +60,19 @@ async function pageAtAddress(signal) {
     history.replaceState(null, "", first && !second ? feederUrl(first.feeder) : fleetUrl());
   }
   const [path, parameters] = location.hash.slice(1).split("?");
-  if (!PAGES.has(path)) throw Object.assign(new Error("No page has this address."), { status: 404 });
+  if (!PAGES.has(path))
+    throw Object.assign(new Error("No page has this address."), { status: 404 });
   return PAGES.get(path)(Object.fromEntries(new URLSearchParams(parameters)), signal);
 }
 
 function errorPage(error) {
   const unlock = async () => (await askForToken()) && show();
   const [title, words, action] = {
-    401: ["Locked", "From here, reading needs the service's token.", button("Enter the token", unlock)],
+    401: [
+      "Locked",
+      "From here, reading needs the service's token.",
+      button("Enter the token", unlock),
+    ],
     404: ["Not found", error.message, link(fleetUrl(), "See all feeders")],
   }[error.status] ?? ["Cannot show this page", error.message, button("Try again", show)];
   return { title, content: h("section.failure", h("h1", title), h("p", words), action) };

@@ -10,7 +10,9 @@ const FEW_POINTS = 100;
 const SYMBOLS = { readings: "circle", both: "circle-open-dot", prior: "circle-open" };
 
 export function loadsFigure({ loads, true_loads }, { unit, value, sigma, part }) {
-  const largest = new Set(loads.toSorted((a, b) => Math.abs(b[value]) - Math.abs(a[value])).slice(0, MOST_LOADS));
+  const largest = new Set(
+    loads.toSorted((a, b) => Math.abs(b[value]) - Math.abs(a[value])).slice(0, MOST_LOADS),
+  );
   const shown = loads.filter((load) => largest.has(load));
   const names = (some) => some.map((load) => asText(load.bus));
   const traces = Object.entries(SYMBOLS).map(([support, symbol]) => {
@@ -22,7 +24,9 @@ export function loadsFigure({ loads, true_loads }, { unit, value, sigma, part })
       y: some.map((load) => load[value]),
       error_y: { array: some.map((load) => 2 * load[sigma]), color, thickness: 1.2, width: 0 },
       customdata: some.map((load) => load.bus),
-      hovertext: some.map((load) => `${asText(load.bus)}: ${plusMinus(load[value], load[sigma])} ${unit}`),
+      hovertext: some.map(
+        (load) => `${asText(load.bus)}: ${plusMinus(load[value], load[sigma])} ${unit}`,
+      ),
       hoverinfo: "text",
       mode: "markers",
       marker: { symbol, color, size: shown.length > 50 ? 6 : 9, line: { width: 1.5, color } },
@@ -45,7 +49,12 @@ export function historyFigure({ points, true_loads }, { unit, value, sigma, part
     name: "estimate",
     x: times(inOrder),
     y: inOrder.map(({ load }) => load && load[value]),
-    error_y: { array: spreads, color: colour(few ? "accent" : "accent-wash"), thickness: few ? 1.2 : 2.5, width: 0 },
+    error_y: {
+      array: spreads,
+      color: colour(few ? "accent" : "accent-wash"),
+      thickness: few ? 1.2 : 2.5,
+      width: 0,
+    },
     customdata: inOrder.map((point) => point.cycle_id),
     hovertext: inOrder.map(({ load }) => load && `${plusMinus(load[value], load[sigma])} ${unit}`),
     hoverinfo: "x+text",
@@ -56,7 +65,11 @@ export function historyFigure({ points, true_loads }, { unit, value, sigma, part
   const known = inOrder.filter((point) => truthOf(true_loads, point.cycle_id));
   const truths = known.map((point) => true_loads[point.cycle_id][part]);
   const truth = { ...truthMarks(), x: times(known), y: truths, hoverinfo: "skip" };
-  return { traces: [estimate, truth], x: { title: "Measured (UTC)", type: "date" }, y: { title: `${unit}, with ±2σ` } };
+  return {
+    traces: [estimate, truth],
+    x: { title: "Measured (UTC)", type: "date" },
+    y: { title: `${unit}, with ±2σ` },
+  };
 }
 
 const when = (point) => point.measured_at ?? point.dispatch_at;

@@ -12,13 +12,16 @@ function plotly() {
       loading = null;
       reject(new Error("The charting library could not be loaded."));
     };
-    document.head.append(h("script", { src: "lib/plotly.min.js", onload: () => resolve(window.Plotly), onerror }));
+    document.head.append(
+      h("script", { src: "lib/plotly.min.js", onload: () => resolve(window.Plotly), onerror }),
+    );
   });
   return loading;
 }
 
 /** Plotly reads a few HTML tags in its text, so every name passes through here. */
-export const asText = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+export const asText = (name) =>
+  name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
 /** An element that draws `figure()` again on `redraw()`, and when its size or the theme changes. */
 export function chart(label, figure, signal, onPoint) {
@@ -64,7 +67,11 @@ function layout(element, x, y) {
     showlegend: true,
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
     hovermode: "closest",
-    hoverlabel: { bgcolor: colour("panel"), bordercolor: colour("rule"), font: { ...font, color: colour("ink") } },
+    hoverlabel: {
+      bgcolor: colour("panel"),
+      bordercolor: colour("rule"),
+      font: { ...font, color: colour("ink") },
+    },
     xaxis: axis({ showgrid: false, showline: true, zeroline: false, ...x }),
     yaxis: axis(y),
   };
@@ -78,7 +85,13 @@ export const truthMarks = () => ({
 
 /** Two traces that shade what lies between `low` and `high`. */
 export function band(name, x, low, high, shape = "linear") {
-  const edge = { x, mode: "lines", line: { width: 0, shape }, hoverinfo: "skip", legendgroup: name };
+  const edge = {
+    x,
+    mode: "lines",
+    line: { width: 0, shape },
+    hoverinfo: "skip",
+    legendgroup: name,
+  };
   return [
     { ...edge, y: low, showlegend: false },
     { ...edge, y: high, name, fill: "tonexty", fillcolor: colour("accent-wash") },

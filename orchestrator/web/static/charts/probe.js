@@ -5,7 +5,11 @@ import { asText, band } from "./plot.js";
 
 const mean = (values) => values.reduce((sum, value) => sum + value, 0) / values.length;
 const slotsOf = (plan) => Array.from({ length: plan.slots }, (_, index) => index + 1);
-const slotAxis = ({ slots }) => ({ title: "Slot", dtick: Math.ceil(slots / 12), range: [0.5, slots + 0.5] });
+const slotAxis = ({ slots }) => ({
+  title: "Slot",
+  dtick: Math.ceil(slots / 12),
+  range: [0.5, slots + 0.5],
+});
 const edgesOf = (plan) => [0.5, ...slotsOf(plan).map((slot) => slot + 0.5)];
 const held = (values) => [...values, values.at(-1)];
 
@@ -15,10 +19,14 @@ export function powerFigure({ plan, readings }, schedule, { unit, value }) {
   const commanded = schedule.setpoints.map((setpoint) => setpoint[value]);
   const atBus = readings.filter((reading) => reading.bus === schedule.bus);
   const net = slots.map((slot) => {
-    const phases = atBus.filter((reading) => reading.slot === slot).map((reading) => reading[value]);
+    const phases = atBus
+      .filter((reading) => reading.slot === slot)
+      .map((reading) => reading[value]);
     return phases.length && !phases.includes(null) ? mean(phases) * phases.length : null;
   });
-  const local = mean(net.flatMap((power, index) => (power === null ? [] : [commanded[index] - power])));
+  const local = mean(
+    net.flatMap((power, index) => (power === null ? [] : [commanded[index] - power])),
+  );
   const traces = [
     {
       name: "commanded",
@@ -33,7 +41,8 @@ export function powerFigure({ plan, readings }, schedule, { unit, value }) {
       x: slots,
       y: net.map((power) => (power === null ? null : power + local)),
       customdata: net.map((power, index) => [commanded[index], power]),
-      hovertemplate: "%{y:.2f} measured<br>%{customdata[0]:.2f} commanded<br>%{customdata[1]:.2f} net at the bus<extra></extra>",
+      hovertemplate:
+        "%{y:.2f} measured<br>%{customdata[0]:.2f} commanded<br>%{customdata[1]:.2f} net at the bus<extra></extra>",
       mode: "markers",
       marker: { color: colour("accent"), size: 9 },
     },
@@ -76,7 +85,9 @@ export function voltageFigure({ plan, readings, limits }) {
   const planned = plan.voltages.filter(({ slot }) => slot > 0);
   const edge = (name) => held(planned.map((slot) => slot[name]));
   const traces = [
-    ...(planned.length ? band("expected, all buses", edgesOf(plan), edge("u_min_pu"), edge("u_max_pu"), "hv") : []),
+    ...(planned.length
+      ? band("expected, all buses", edgesOf(plan), edge("u_min_pu"), edge("u_max_pu"), "hv")
+      : []),
     measuredTrace(seriesByPoint(readings), (reading) => reading.u_pu),
     limitTrace("limits", plan, limits.u_min_pu, limits.u_max_pu),
   ];
@@ -84,7 +95,8 @@ export function voltageFigure({ plan, readings, limits }) {
 }
 
 export function stepFigure({ plan, readings, limits }) {
-  const step = ({ slot, u_pu }, index, all) => (all[index - 1]?.slot === slot - 1 ? u_pu - all[index - 1].u_pu : null);
+  const step = ({ slot, u_pu }, index, all) =>
+    all[index - 1]?.slot === slot - 1 ? u_pu - all[index - 1].u_pu : null;
   const traces = [
     measuredTrace(seriesByPoint(readings), step),
     limitTrace("step limit", plan, -limits.u_step_pu, limits.u_step_pu),

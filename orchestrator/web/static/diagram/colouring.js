@@ -6,9 +6,18 @@ import { isDark } from "../theme.js";
 
 // Each ramp runs from faint to strong against its background, and reads without red-green vision.
 const RAMPS = {
-  load: { light: ["#c9e8dc", "#4fb0ae", "#1f6fa0", "#1b2a6b"], dark: ["#22476b", "#238a99", "#5fcf9f", "#eef59a"] },
-  uncertainty: { light: ["#f8e7b9", "#eda54c", "#c4502e", "#6b1737"], dark: ["#4d3a5c", "#a8506c", "#ee8a55", "#fbe6a2"] },
-  voltage: { light: ["#b4430f", "#eeb060", "#b9c2c6", "#62a8d6", "#1b4f9c"], dark: ["#ff8a4c", "#c99b62", "#6f7c83", "#5c9fd0", "#9fd4ff"] },
+  load: {
+    light: ["#c9e8dc", "#4fb0ae", "#1f6fa0", "#1b2a6b"],
+    dark: ["#22476b", "#238a99", "#5fcf9f", "#eef59a"],
+  },
+  uncertainty: {
+    light: ["#f8e7b9", "#eda54c", "#c4502e", "#6b1737"],
+    dark: ["#4d3a5c", "#a8506c", "#ee8a55", "#fbe6a2"],
+  },
+  voltage: {
+    light: ["#b4430f", "#eeb060", "#b9c2c6", "#62a8d6", "#1b4f9c"],
+    dark: ["#ff8a4c", "#c99b62", "#6f7c83", "#5c9fd0", "#9fd4ff"],
+  },
 };
 
 const channels = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
@@ -53,9 +62,18 @@ export function colouring(mode, cycle) {
   for (const [bus, value] of values) {
     const share = (value - low) / (high - low || 1);
     const outside = mode === "voltage" && (share < 0 || share > 1);
-    marks.set(bus, { fill: along(stops, share), size: mode === "voltage" ? 0.2 : Math.min(share, 1), outside });
+    marks.set(bus, {
+      fill: along(stops, share),
+      size: mode === "voltage" ? 0.2 : Math.min(share, 1),
+      outside,
+    });
   }
   const ramp = h("i.ramp", { style: { background: `linear-gradient(to right, ${stops})` } });
-  const legend = h("span", number(low, digits), ramp, `${number(high, digits)}${open ? "+" : ""} ${unit}`);
+  const legend = h(
+    "span",
+    number(low, digits),
+    ramp,
+    `${number(high, digits)}${open ? "+" : ""} ${unit}`,
+  );
   return { of: (bus) => marks.get(bus), legend, onBranches: mode === "voltage" };
 }

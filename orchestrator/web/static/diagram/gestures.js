@@ -11,7 +11,9 @@ export function addGestures(canvas, view, actions) {
   let travelled = 0;
   const pointOf = (event) => [event.offsetX, event.offsetY];
   const busAt = (event) =>
-    view.best(pointOf(event), (dx, dy) => (Math.hypot(dx, dy) < REACH ? Math.hypot(dx, dy) : Infinity));
+    view.best(pointOf(event), (dx, dy) =>
+      Math.hypot(dx, dy) < REACH ? Math.hypot(dx, dy) : Infinity,
+    );
 
   function drag(event) {
     const [[x, y], [lastX, lastY]] = [pointOf(event), pressed.get(event.pointerId)];
@@ -40,7 +42,8 @@ export function addGestures(canvas, view, actions) {
       canvas.setPointerCapture(event.pointerId);
       travelled = 0;
     },
-    pointermove: (event) => (pressed.has(event.pointerId) ? drag(event) : actions.hover(busAt(event))),
+    pointermove: (event) =>
+      pressed.has(event.pointerId) ? drag(event) : actions.hover(busAt(event)),
     pointerup: (event) => pressed.delete(event.pointerId),
     pointercancel: (event) => pressed.delete(event.pointerId),
     pointerleave: () => actions.hover(-1),
@@ -55,7 +58,8 @@ export function addGestures(canvas, view, actions) {
       const { key, ctrlKey, metaKey, altKey } = event;
       if (ctrlKey || metaKey || altKey) return;
       if (key in ARROWS) step(ARROWS[key]);
-      else if (key in ZOOMS) view.zoomBy(ZOOMS[key], actions.chosen() < 0 ? undefined : view.place(actions.chosen()));
+      else if (key in ZOOMS)
+        view.zoomBy(ZOOMS[key], actions.chosen() < 0 ? undefined : view.place(actions.chosen()));
       else if (key === "Enter") actions.open();
       else if (key === "Escape") actions.choose(-1);
       else return;

@@ -10,14 +10,17 @@ import { paint } from "./paint.js";
 import { View } from "./view.js";
 
 const MODES = { load: "Load", uncertainty: "Uncertainty", voltage: "Voltage" };
-const HELP = "Feeder diagram. Arrow keys go from bus to bus, Enter opens a load's history, plus and minus zoom.";
+const HELP =
+  "Feeder diagram. Arrow keys go from bus to bus, Enter opens a load's history, plus and minus zoom.";
 const HINT = "Choose a bus for its load and voltage.";
 const LEGIBLE_GAP = 30;
+const TALL_FROM_BUSES = 60;
 
 export function diagramPanel(feeder, diagram, signal) {
   const canvas = h("canvas", { tabindex: 0, role: "application", "aria-label": HELP });
   const [scale, facts] = [h("span"), h("p.facts", { "aria-live": "polite" }, HINT)];
   const view = new View(diagram);
+  canvas.classList.toggle("tall", diagram.buses.length >= TALL_FROM_BUSES);
   let [mode, cycle, colours, offline] = ["load", null, colouring("load", null), new Set()];
   let [chosen, hovered, frame] = [-1, -1, null];
 
@@ -49,8 +52,11 @@ export function diagramPanel(feeder, diagram, signal) {
 
   function find(text) {
     const names = diagram.buses.map((bus) => bus.name.toLowerCase());
-    const index = names.includes(text) ? names.indexOf(text) : names.findIndex((name) => text && name.includes(text));
-    if (index >= 0 && view.gap < LEGIBLE_GAP) view.zoomBy(LEGIBLE_GAP / view.gap, view.place(index));
+    const index = names.includes(text)
+      ? names.indexOf(text)
+      : names.findIndex((name) => text && name.includes(text));
+    if (index >= 0 && view.gap < LEGIBLE_GAP)
+      view.zoomBy(LEGIBLE_GAP / view.gap, view.place(index));
     choose(index);
   }
 
@@ -62,7 +68,9 @@ export function diagramPanel(feeder, diagram, signal) {
 
   function resize() {
     if (!canvas.clientWidth) return;
-    [canvas.width, canvas.height] = [canvas.clientWidth, canvas.clientHeight].map((size) => size * devicePixelRatio);
+    [canvas.width, canvas.height] = [canvas.clientWidth, canvas.clientHeight].map(
+      (size) => size * devicePixelRatio,
+    );
     view.fit(canvas.clientWidth, canvas.clientHeight);
     draw();
   }
@@ -77,8 +85,21 @@ export function diagramPanel(feeder, diagram, signal) {
   addEventListener("themechange", recolour, { signal });
 
   const element = panel(
-    ["Feeder", search("Find a bus", find), choice("Colour by", MODES, (value) => ((mode = value), recolour()))],
-    h("div.diagram", canvas, h("div.zoom", zoomButton("+", "Zoom in", 2), zoomButton("−", "Zoom out", 0.5), zoomButton("Fit", "Fit the whole feeder", 0))),
+    [
+      "Feeder",
+      search("Find a bus", find),
+      choice("Colour by", MODES, (value) => ((mode = value), recolour())),
+    ],
+    h(
+      "div.diagram",
+      canvas,
+      h(
+        "div.zoom",
+        zoomButton("+", "Zoom in", 2),
+        zoomButton("−", "Zoom out", 0.5),
+        zoomButton("Fit", "Fit the whole feeder", 0),
+      ),
+    ),
     h("div.key", scale, keyOf(diagram)),
     facts,
   );
@@ -121,7 +142,8 @@ function factsOf(feeder, bus, cycle, offline) {
     truth && h("span.truth", `true ${number(truth[0], digitsFor(load.p_sigma_kw))} kW`),
     bus.filed_kw !== null && `file ${number(bus.filed_kw)} kW`,
     load && `rests on ${SUPPORT[load.support]} (${percent(load.data_share)} from data)`,
-    voltages.length > 0 && `${voltages.map((each) => `${each.phase} ${number(each.u_pu, 4)}`.trim()).join(", ")} pu`,
+    voltages.length > 0 &&
+      `${voltages.map((each) => `${each.phase} ${number(each.u_pu, 4)}`.trim()).join(", ")} pu`,
     load && link(loadUrl(feeder, bus.name), "History"),
   ];
   return items.filter(Boolean).map((item) => h("span", item));

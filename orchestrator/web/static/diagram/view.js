@@ -20,9 +20,14 @@ export class View {
     const [xs, ys] = [0, 1].map((axis) => extent(raw.map((point) => point[axis])));
     let scales = [(width - 2 * MARGIN) / xs.span, (height - 2 * MARGIN) / ys.span];
     if (geographic) scales = Array(2).fill(Math.min(...scales));
-    else scales = scales.map((scale, axis) => Math.min(scale, axis === Number(this.upright) ? WIDEST_CELL.along : WIDEST_CELL.across));
+    else
+      scales = scales.map((scale, axis) =>
+        Math.min(scale, axis === Number(this.upright) ? WIDEST_CELL.along : WIDEST_CELL.across),
+      );
     this.fitted = raw.map(([x, y]) => [(x - xs.middle) * scales[0], (y - ys.middle) * scales[1]]);
-    this.fittedGap = geographic ? 0.5 * Math.sqrt((xs.span * ys.span) / buses.length) * scales[0] : Math.min(...scales);
+    this.fittedGap = geographic
+      ? 0.5 * Math.sqrt((xs.span * ys.span) / buses.length) * scales[0]
+      : Math.min(...scales);
   }
 
   /** About how many pixels lie between neighbouring buses. */
@@ -32,7 +37,10 @@ export class View {
 
   place(index) {
     const [x, y] = this.fitted[index];
-    return [this.width / 2 + this.pan.x + x * this.zoom, this.height / 2 + this.pan.y + y * this.zoom];
+    return [
+      this.width / 2 + this.pan.x + x * this.zoom,
+      this.height / 2 + this.pan.y + y * this.zoom,
+    ];
   }
 
   shows([x, y], margin = 0) {
@@ -42,7 +50,10 @@ export class View {
   zoomBy(factor, [x, y] = [this.width / 2, this.height / 2]) {
     const zoom = Math.min(Math.max(this.zoom * factor, 1), MOST_ZOOM);
     const keep = (pan, at) => (zoom === 1 ? 0 : at - ((at - pan) * zoom) / this.zoom);
-    this.pan = { x: keep(this.pan.x, x - this.width / 2), y: keep(this.pan.y, y - this.height / 2) };
+    this.pan = {
+      x: keep(this.pan.x, x - this.width / 2),
+      y: keep(this.pan.y, y - this.height / 2),
+    };
     this.zoom = zoom;
   }
 

@@ -25,7 +25,9 @@ export async function cyclePage({ id }, signal) {
     cycle = latest;
     drawing.abort();
     drawing = new AbortController();
-    content.replaceChildren(...sections(cycle, AbortSignal.any([signal, drawing.signal])).filter(Boolean));
+    content.replaceChildren(
+      ...sections(cycle, AbortSignal.any([signal, drawing.signal])).filter(Boolean),
+    );
   }
 
   await refresh();
@@ -47,13 +49,16 @@ function sections(cycle, signal) {
   return [
     heading(cycle),
     notices(attention),
-    cycle.total && h("section.panel.glance", { "aria-label": "Result" }, h("dl.figures", result(cycle))),
+    cycle.total &&
+      h("section.panel.glance", { "aria-label": "Result" }, h("dl.figures", result(cycle))),
     h(
       "div.columns",
       panel("Timeline", cycle.timeline.length ? timelineOf(cycle) : empty("No step was taken.")),
       said && panel("Plan and fit", said),
     ),
-    cycle.plan && cycle.readings.length > 0 && h("div.columns", powerPanel(cycle, signal), voltagePanel(cycle, signal)),
+    cycle.plan &&
+      cycle.readings.length > 0 &&
+      h("div.columns", powerPanel(cycle, signal), voltagePanel(cycle, signal)),
     ...(cycle.loads.length ? loadPanels(cycle, signal) : []),
     cycle.agents.length > 0 && h("div.columns.ragged", agentsPanel(cycle), droppedPanel(cycle)),
   ];
@@ -61,7 +66,9 @@ function sections(cycle, signal) {
 
 function beyondLimits({ readings, limits: { u_min_pu, u_max_pu } }) {
   const excess = ({ u_pu }) => (u_pu === null ? 0 : Math.max(u_min_pu - u_pu, u_pu - u_max_pu));
-  const beyond = readings.filter((reading) => excess(reading) > 0).sort((a, b) => excess(b) - excess(a));
+  const beyond = readings
+    .filter((reading) => excess(reading) > 0)
+    .sort((a, b) => excess(b) - excess(a));
   return beyond.slice(0, 1).map(({ bus, u_pu }) => ({
     level: "warning",
     message: `Voltage readings outside the limits: ${beyond.length}. The furthest is ${number(u_pu, 4)} pu, at bus ${bus}.`,
@@ -69,7 +76,8 @@ function beyondLimits({ readings, limits: { u_min_pu, u_max_pu } }) {
 }
 
 function heading(cycle) {
-  const save = (subject) => () => download(cycle.cycle_id, subject).catch((error) => showLoss(error.message));
+  const save = (subject) => () =>
+    download(cycle.cycle_id, subject).catch((error) => showLoss(error.message));
   return h(
     "header.title",
     h("h1", `Cycle for ${dateTime(cycle.dispatch_at)} UTC`),
@@ -89,7 +97,8 @@ function result(cycle) {
   const resting = (support) => loads.filter((load) => load.support === support).length;
   const covered = loads.flatMap((load) => {
     const truth = truthOf(true_loads, load.bus);
-    const within = ({ value, sigma, part }) => Math.abs(load[value] - truth[part]) <= 2 * load[sigma];
+    const within = ({ value, sigma, part }) =>
+      Math.abs(load[value] - truth[part]) <= 2 * load[sigma];
     return truth ? Object.values(QUANTITIES).map(within) : [];
   });
   return [
@@ -101,24 +110,38 @@ function result(cycle) {
       `${resting("both")} partly, ${resting("prior")} from the prior only`,
     ),
     covered.length > 0 &&
-      figure("True values within 2σ", percent(covered.filter(Boolean).length / covered.length), "about 95% are expected"),
+      figure(
+        "True values within 2σ",
+        percent(covered.filter(Boolean).length / covered.length),
+        "about 95% are expected",
+      ),
   ];
 }
 
 function powerPanel(cycle, signal) {
   const { schedules } = cycle.plan;
-  if (!schedules.length) return panel("Commanded and measured power", empty("No inverter was commanded."));
+  if (!schedules.length)
+    return panel("Commanded and measured power", empty("No inverter was commanded."));
   let [schedule, quantity] = [schedules[0], QUANTITIES.p];
-  const plot = chart("Commanded against measured power", () => powerFigure(cycle, schedule, quantity), signal);
-  const inverter = select("Inverter", schedules.map(({ id }, index) => [index, id]), (index) => {
-    schedule = schedules[index];
-    plot.redraw();
-  });
+  const plot = chart(
+    "Commanded against measured power",
+    () => powerFigure(cycle, schedule, quantity),
+    signal,
+  );
+  const inverter = select(
+    "Inverter",
+    schedules.map(({ id }, index) => [index, id]),
+    (index) => {
+      schedule = schedules[index];
+      plot.redraw();
+    },
+  );
   const units = choice("Power in", { p: "kW", q: "kvar" }, (value) => {
     quantity = QUANTITIES[value];
     plot.redraw();
   });
-  const caveat = "Devices read the bus's net power. It is shifted here by a constant local load, so compare the steps.";
+  const caveat =
+    "Devices read the bus's net power. It is shifted here by a constant local load, so compare the steps.";
   return panel(["Commanded and measured power", inverter, units], plot, note(caveat));
 }
 
@@ -135,20 +158,26 @@ function voltagePanel(cycle, signal) {
 
 function loadPanels(cycle, signal) {
   const [plot, rows] = [loadsPanel(signal), loadsTable(cycle)];
-  const filter = (text) => rows.show(cycle.loads.filter((load) => load.bus.toLowerCase().includes(text)));
+  const filter = (text) =>
+    rows.show(cycle.loads.filter((load) => load.bus.toLowerCase().includes(text)));
   plot.show(cycle);
   const meaning = "“From data” is the share of the prior's variance that the readings removed.";
   return [plot, panel(["Loads", search("Filter by bus", filter)], rows, note(meaning))];
 }
 
 function droppedPanel({ agents, dropped }) {
-  const lost = agents.filter((agent) => agent.problem).map(({ id, problem }) => ({ agent: id, reason: problem }));
+  const lost = agents
+    .filter((agent) => agent.problem)
+    .map(({ id, problem }) => ({ agent: id, reason: problem }));
   const columns = [
     { title: "Agent", cell: (row) => row.agent },
     { title: "Slot", numeric: true, cell: (row) => row.slot ?? "–" },
     { title: "Why", cell: (row) => h("span.wrap", row.reason) },
   ];
-  return panel("Dropped data", table(columns, { rows: [...lost, ...dropped], none: "No agent or sample was left out." }));
+  return panel(
+    "Dropped data",
+    table(columns, { rows: [...lost, ...dropped], none: "No agent or sample was left out." }),
+  );
 }
 
 function agentsPanel({ agents }) {

@@ -27,12 +27,19 @@ export async function cyclesPage({ feeder }, signal) {
     filters[name] = value;
     pages.restart();
   };
-  const status = select("Status", [["", "Any status"], ...STATUSES.map((each) => [each, each])], (value) => filterBy("status", value));
+  const status = select(
+    "Status",
+    [["", "Any status"], ...STATUSES.map((each) => [each, each])],
+    (value) => filterBy("status", value),
+  );
   const onchange = ({ target: { value } }) => filterBy("until", value && `${value}T23:59:59.999Z`);
   const day = h("label", "Up to ", h("input", { type: "date", max: "9999-12-31", onchange }));
 
   await pages.refresh();
   keepFresh(pages.refresh, { feeder, signal, gapMs: 1000, kinds: ["cycle", "missed", "revised"] });
-  const content = [h("header.title", h("h1", "Cycles")), panel(["Newest first", status, day, pages], rows)];
+  const content = [
+    h("header.title", h("h1", "Cycles")),
+    panel(["Newest first", status, day, pages], rows),
+  ];
   return { title: "Cycles", feeder, content };
 }

@@ -23,7 +23,12 @@ const AGENT_COLUMNS = [
     title: "Clock offset",
     numeric: true,
     sort: (agent) => Math.abs(agent.clock_offset_s),
-    cell: (agent) => h("span", { title: `Known to within ${milliseconds(agent.clock_error_s)}` }, milliseconds(agent.clock_offset_s)),
+    cell: (agent) =>
+      h(
+        "span",
+        { title: `Known to within ${milliseconds(agent.clock_error_s)}` },
+        milliseconds(agent.clock_offset_s),
+      ),
   },
 ];
 
@@ -47,7 +52,8 @@ export async function feederPage({ feeder }, signal) {
       get(["cycles"], { feeder, limit: 10 }),
       estimateOf(last_estimate),
     ]);
-    const last = last_cycle?.cycle_id === estimate?.cycle_id ? estimate : await reportOf(last_cycle);
+    const last =
+      last_cycle?.cycle_id === estimate?.cycle_id ? estimate : await reportOf(last_cycle);
     fill(attention, notices([...overview.attention, ...findings(estimate)]));
     fill(glance, figures(overview, roster.agents));
     fill(steps, progress(live?.cycle, last));
@@ -64,7 +70,11 @@ export async function feederPage({ feeder }, signal) {
     attention,
     h("section.panel.glance", { "aria-label": "Now" }, glance, steps),
     h("div.columns.wide-left", diagram, h("div.beside", panel("Agents", agents))),
-    h("div.columns.wide-left", loads, panel(["Cycles", link(cyclesUrl(feeder), "All cycles")], recent)),
+    h(
+      "div.columns.wide-left",
+      loads,
+      panel(["Cycles", link(cyclesUrl(feeder), "All cycles")], recent),
+    ),
   ];
   return { title: feeder, feeder, content };
 }
@@ -84,19 +94,31 @@ const needsCare = (agent) => Number(!agent.online || Boolean(agent.problem));
 
 function agentState({ online, problem, seen_at }) {
   if (!online) return [badge("error", "offline"), seen_at && h("small", " seen ", ago(seen_at))];
-  return problem ? [badge("warning", "problem"), h("small.wrap", problem)] : badge("good", "online");
+  return problem
+    ? [badge("warning", "problem"), h("small.wrap", problem)]
+    : badge("good", "online");
 }
 
 function figures({ feeder, live, paused_since, last_estimate: estimate }, agents) {
   const load = estimate?.total
-    ? figure("Unmetered load", link(loadUrl(feeder), kw(estimate.total), h("small", " kW")), freshness(estimate))
+    ? figure(
+        "Unmetered load",
+        link(loadUrl(feeder), kw(estimate.total), h("small", " kW")),
+        freshness(estimate),
+      )
     : figure("Unmetered load", "–", "no estimate yet");
   if (!live) return load;
   const at = (instant) => `at ${timeOfDay(instant)} UTC`;
-  const offsets = agents.filter((agent) => agent.online).map((agent) => Math.abs(agent.clock_offset_s));
+  const offsets = agents
+    .filter((agent) => agent.online)
+    .map((agent) => Math.abs(agent.clock_offset_s));
   return [
     live.held_by
-      ? figure("Next probe", "held", paused_since ? ["paused ", ago(paused_since)] : "by a blackout")
+      ? figure(
+          "Next probe",
+          "held",
+          paused_since ? ["paused ", ago(paused_since)] : "by a blackout",
+        )
       : figure("Next probe", until(live.next_start_at), at(live.next_start_at)),
     figure("Next dispatch", until(live.next_dispatch_at), at(live.next_dispatch_at)),
     figure(

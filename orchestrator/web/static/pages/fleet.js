@@ -19,7 +19,11 @@ const FILTERS = {
 };
 
 const COLUMNS = [
-  { title: "Feeder", sort: (each) => each.feeder, cell: ({ feeder }) => link(feederUrl(feeder), feeder) },
+  {
+    title: "Feeder",
+    sort: (each) => each.feeder,
+    cell: ({ feeder }) => link(feederUrl(feeder), feeder),
+  },
   { title: "Now", minor: true, cell: feederBadge },
   {
     title: "Next probe",
@@ -54,14 +58,19 @@ const COLUMNS = [
 function gravest({ attention: [first, ...more] }) {
   if (!first) return h("span.quiet", "none");
   const tone = first.level === "info" ? "idle" : first.level;
-  return h("span.wrap", badge(tone, first.message), more.length > 0 && h("small", ` and ${more.length} more`));
+  return h(
+    "span.wrap",
+    badge(tone, first.message),
+    more.length > 0 && h("small", ` and ${more.length} more`),
+  );
 }
 
 export async function fleetPage(_, signal) {
   let [feeders, text, filter] = [[], "", FILTERS.all];
   const glance = h("dl.figures");
   const rows = table(COLUMNS, { none: "No feeder matches." });
-  const list = () => rows.show(feeders.filter((each) => filter(each) && each.feeder.toLowerCase().includes(text)));
+  const list = () =>
+    rows.show(feeders.filter((each) => filter(each) && each.feeder.toLowerCase().includes(text)));
 
   async function refresh() {
     const fleet = await get(["feeders"]);
@@ -71,8 +80,15 @@ export async function fleetPage(_, signal) {
     fill(
       glance,
       figure("Feeders", feeders.length, `${count((each) => each.live)} run by this process`),
-      figure("With a valid estimate", count((each) => each.last_estimate?.valid)),
-      figure("Need attention", count(FILTERS.attention), `${count((each) => gravity(each) === 2)} with errors`),
+      figure(
+        "With a valid estimate",
+        count((each) => each.last_estimate?.valid),
+      ),
+      figure(
+        "Need attention",
+        count(FILTERS.attention),
+        `${count((each) => gravity(each) === 2)} with errors`,
+      ),
       figure("Paused", count(FILTERS.paused)),
     );
     list();
@@ -82,10 +98,14 @@ export async function fleetPage(_, signal) {
     text = value;
     list();
   });
-  const which = choice("Show", { all: "All", attention: "Attention", paused: "Paused" }, (value) => {
-    filter = FILTERS[value];
-    list();
-  });
+  const which = choice(
+    "Show",
+    { all: "All", attention: "Attention", paused: "Paused" },
+    (value) => {
+      filter = FILTERS[value];
+      list();
+    },
+  );
   await refresh();
   keepFresh(refresh, { signal, gapMs: 3000 });
   const content = [

@@ -23,13 +23,25 @@ const COLUMNS = [
 export async function loadPage({ feeder, bus }, signal) {
   let [history, quantity, limit] = [null, QUANTITIES.p, SPANS[0]];
   const open = ({ customdata }) => (location.hash = cycleUrl(customdata));
-  const plot = chart("The load over time, with error bars", () => historyFigure(history, quantity), signal, open);
-  const [newest, none] = [h("span.quiet"), empty("No cycle here has an estimate of this load. A metered bus has none.")];
+  const plot = chart(
+    "The load over time, with error bars",
+    () => historyFigure(history, quantity),
+    signal,
+    open,
+  );
+  const [newest, none] = [
+    h("span.quiet"),
+    empty("No cycle here has an estimate of this load. A metered bus has none."),
+  ];
   const rows = table(COLUMNS, { most: 72, none: "No cycle has ended yet." });
   const pages = pager(async (cursor) => {
     const page = await get(["feeders", feeder, "history"], { bus, limit, cursor });
-    const outline = (each) => JSON.stringify(each?.points.map(({ cycle_id, load }) => [cycle_id, load]));
-    const [changed, last] = [outline(page) !== outline(history), page.points.find((point) => point.load)];
+    const outline = (each) =>
+      JSON.stringify(each?.points.map(({ cycle_id, load }) => [cycle_id, load]));
+    const [changed, last] = [
+      outline(page) !== outline(history),
+      page.points.find((point) => point.load),
+    ];
     history = page;
     [plot.hidden, none.hidden] = [!last, Boolean(last)];
     fill(newest, last && [`${kw(last.load)} kW, `, freshness(last)]);
@@ -37,10 +49,14 @@ export async function loadPage({ feeder, bus }, signal) {
     if (changed) plot.redraw();
     return page.next_cursor;
   });
-  const span = select("Span", SPANS.map((count) => [count, `${count} cycles`]), (value) => {
-    limit = value;
-    pages.restart();
-  });
+  const span = select(
+    "Span",
+    SPANS.map((count) => [count, `${count} cycles`]),
+    (value) => {
+      limit = value;
+      pages.restart();
+    },
+  );
   const units = choice("Load in", { p: "kW", q: "kvar" }, (value) => {
     quantity = QUANTITIES[value];
     plot.redraw();

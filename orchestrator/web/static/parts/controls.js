@@ -37,7 +37,11 @@ export function controls(feeder) {
 
   const probe = button("Probe now", () => order("probe"));
   const pause = button("Pause", () => order(paused ? "resume" : "pause"));
-  const abort = h("button.danger", { type: "button", onclick: () => order("abort") }, "Abort cycle");
+  const abort = h(
+    "button.danger",
+    { type: "button", onclick: () => order("abort") },
+    "Abort cycle",
+  );
   const element = h("div.controls", h("div.actions", probe, pause, abort), problem);
 
   function show({ live, paused_since }) {

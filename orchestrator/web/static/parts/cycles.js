@@ -22,4 +22,5 @@ export const cycleColumns = [
   { title: "Unmetered kW", numeric: true, cell: ({ total }) => (total ? kw(total) : "–") },
 ];
 
-export const measured = (cycle) => cycle?.total && [ago(cycle.measured_at), ", ", validity(cycle.valid_until)];
+export const measured = (cycle) =>
+  cycle?.total && [ago(cycle.measured_at), ", ", validity(cycle.valid_until)];

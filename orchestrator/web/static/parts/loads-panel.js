@@ -8,7 +8,12 @@ import { loadUrl } from "../links.js";
 export function loadsPanel(signal) {
   let [cycle, quantity] = [undefined, QUANTITIES.p];
   const open = ({ customdata }) => (location.hash = loadUrl(cycle.feeder, customdata));
-  const plot = chart("Estimated loads with error bars", () => loadsFigure(cycle, quantity), signal, open);
+  const plot = chart(
+    "Estimated loads with error bars",
+    () => loadsFigure(cycle, quantity),
+    signal,
+    open,
+  );
   const remark = h("div");
   const units = choice("Load in", { p: "kW", q: "kvar" }, (value) => {
     quantity = QUANTITIES[value];

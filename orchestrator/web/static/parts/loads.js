@@ -12,12 +12,17 @@ export function loadsTable({ feeder, loads, true_loads }) {
     title,
     numeric: true,
     minor: true,
-    cell: (load) => h("span.truth", number(truthOf(true_loads, load.bus)?.[part], digitsFor(load[sigma]))),
+    cell: (load) =>
+      h("span.truth", number(truthOf(true_loads, load.bus)?.[part], digitsFor(load[sigma]))),
   });
   const simulated = Object.keys(true_loads).length > 0;
   const unbalanced = loads.some((load) => load.phases.some(({ phase }) => phase));
   const columns = [
-    { title: "Bus", sort: (load) => load.bus, cell: (load) => link(loadUrl(feeder, load.bus), load.bus) },
+    {
+      title: "Bus",
+      sort: (load) => load.bus,
+      cell: (load) => link(loadUrl(feeder, load.bus), load.bus),
+    },
     { title: "kW", numeric: true, sort: (load) => load.p_kw, cell: kw },
     simulated && truth("True kW", 0, "p_sigma_kw"),
     { title: "kvar", numeric: true, sort: (load) => load.q_kvar, cell: kvar },
@@ -43,14 +48,25 @@ export function remarks({ check, plan, estimate }) {
     plan?.limited_by && `The probes were held back by ${plan.limited_by}.`,
     plan?.curtailed_kwh > 0 && `The plan curtails ${number(plan.curtailed_kwh, 3)} kWh.`,
     ...(plan?.notes ?? []),
-    fit && `Chi-square is ${number(fit.chi_square, 0)} for ${fit.degrees_of_freedom} degrees of freedom.`,
-    exponent?.p_sigma > 0 && `The voltage exponent (CVR factor) is ${plusMinus(exponent.p, exponent.p_sigma)}.`,
-    ...groups.slice(0, 5).map((group) => `Sharp only together: ${some(group.buses)} draw ${kw(group)} kW.`),
+    fit &&
+      `Chi-square is ${number(fit.chi_square, 0)} for ${fit.degrees_of_freedom} degrees of freedom.`,
+    exponent?.p_sigma > 0 &&
+      `The voltage exponent (CVR factor) is ${plusMinus(exponent.p, exponent.p_sigma)}.`,
+    ...groups
+      .slice(0, 5)
+      .map((group) => `Sharp only together: ${some(group.buses)} draw ${kw(group)} kW.`),
   ].filter(Boolean);
-  return items.length > 0 && h("ul.remarks", items.map((item) => h("li", item)));
+  return (
+    items.length > 0 &&
+    h(
+      "ul.remarks",
+      items.map((item) => h("li", item)),
+    )
+  );
 }
 
-const some = (names) => names.slice(0, 8).join(", ") + (names.length > 8 ? ` and ${names.length - 8} more` : "");
+const some = (names) =>
+  names.slice(0, 8).join(", ") + (names.length > 8 ? ` and ${names.length - 8} more` : "");
 
 export const findings = (cycle) =>
   (cycle?.estimate?.findings ?? []).map(({ message }) => ({ level: "warning", message }));

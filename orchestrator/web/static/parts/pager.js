@@ -5,16 +5,24 @@ import { showLoss } from "../live.js";
 
 /** `load(cursor)` shows a page and gives the cursor of the next. */
 export function pager(load) {
-  let [cursors, next] = [[null], null];
-  const newer = button("Newer", () => turnTo(cursors.slice(0, -1)));
-  const older = button("Older", () => turnTo([...cursors, next]));
+  let [cursors, next, queue] = [[null], null, Promise.resolve()];
+  const newer = button("Newer", () =>
+    turn(() => cursors.slice(0, Math.max(cursors.length - 1, 1))),
+  );
+  const older = button("Older", () => turn(() => (next ? [...cursors, next] : cursors)));
 
-  async function refresh(wanted = cursors) {
-    next = await load(wanted.at(-1));
-    cursors = wanted;
-    [newer.disabled, older.disabled] = [cursors.length === 1, !next];
+  /** One at a time, so that a slow answer cannot replace a later one. */
+  function show(wanted) {
+    const shown = queue.then(async () => {
+      const path = wanted();
+      [next, cursors] = [await load(path.at(-1)), path];
+      [newer.disabled, older.disabled] = [cursors.length === 1, !next];
+    });
+    queue = shown.catch(() => {});
+    return shown;
   }
 
-  const turnTo = (wanted) => refresh(wanted).catch((error) => showLoss(error.message));
-  return Object.assign(h("div.actions", newer, older), { refresh: () => refresh(), restart: () => turnTo([null]) });
+  const turn = (wanted) => show(wanted).catch((error) => showLoss(error.message));
+  const methods = { refresh: () => show(() => cursors), restart: () => turn(() => [null]) };
+  return Object.assign(h("div.actions", newer, older), methods);
 }

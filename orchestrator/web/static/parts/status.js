@@ -17,7 +17,10 @@ export function feederBadge({ paused_since, live }) {
 
 export function notices(items) {
   const item = ({ level, message, cycle_id }) =>
-    h(`li.notice.${level}`, h("span", message, cycle_id && [" ", link(cycleUrl(cycle_id), "Open")]));
+    h(
+      `li.notice.${level}`,
+      h("span", message, cycle_id && [" ", link(cycleUrl(cycle_id), "Open")]),
+    );
   return items.length > 0 && h("ul.notices", { "aria-label": "Needs attention" }, items.map(item));
 }
 

@@ -12,7 +12,12 @@ export function stepStrip(timeline, running) {
     const step = timeline.findLast((each) => each.step === name);
     const current = running && step && step === timeline.at(-1);
     const state = current ? "current" : step ? "done" : "ahead";
-    return h(`li.${state}`, { "aria-current": current && "step" }, h("b", name), h("small", step?.detail));
+    return h(
+      `li.${state}`,
+      { "aria-current": current && "step" },
+      h("b", name),
+      h("small", step?.detail),
+    );
   };
   return h(`ol.steps${running ? ".running" : ""}`, { "aria-label": "Steps" }, STEPS.map(item));
 }
@@ -22,8 +27,13 @@ export function timelineOf({ timeline }) {
   const whole = Math.max(secondsBetween(start, endOf(timeline.at(-1))), 0.001);
   const share = (from, to) => `${(100 * secondsBetween(from, to)) / whole}%`;
   const row = (step) => {
-    const style = { marginLeft: share(start, step.began_at), width: share(step.began_at, endOf(step)) };
-    const took = step.ended_at ? `${number(secondsBetween(step.began_at, step.ended_at), 2)} s` : "…";
+    const style = {
+      marginLeft: share(start, step.began_at),
+      width: share(step.began_at, endOf(step)),
+    };
+    const took = step.ended_at
+      ? `${number(secondsBetween(step.began_at, step.ended_at), 2)} s`
+      : "…";
     return h(
       "li",
       { title: `Began at ${timeOfDay(step.began_at)} UTC` },

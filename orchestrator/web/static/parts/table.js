@@ -10,7 +10,8 @@ const byName = new Intl.Collator("en", { numeric: true }).compare;
  */
 export function table(columns, { rows = [], none = "Nothing to show.", most = 250 } = {}) {
   const [body, foot] = [h("tbody"), h("div.more")];
-  const classOf = ({ numeric, minor }) => [numeric && "numeric", minor && "minor"].filter(Boolean).join(" ");
+  const classOf = ({ numeric, minor }) =>
+    [numeric && "numeric", minor && "minor"].filter(Boolean).join(" ");
   const heads = columns.map((column) =>
     h("th", { scope: "col", class: classOf(column) }, column.sort ? sorter(column) : column.title),
   );
@@ -36,10 +37,17 @@ export function table(columns, { rows = [], none = "Nothing to show.", most = 25
 
   function show(latest) {
     rows = latest;
-    const cells = (row) => columns.map((column) => h("td", { class: classOf(column) }, column.cell(row)));
-    fill(body, (order ? rows.toSorted(order) : rows).slice(0, shown).map((row) => h("tr", cells(row))));
+    const cells = (row) =>
+      columns.map((column) => h("td", { class: classOf(column) }, column.cell(row)));
+    fill(
+      body,
+      (order ? rows.toSorted(order) : rows).slice(0, shown).map((row) => h("tr", cells(row))),
+    );
     grid.hidden = !rows.length;
-    const more = rows.length > shown && [`${shown} of ${rows.length}`, button("Show more", showMore)];
+    const more = rows.length > shown && [
+      `${shown} of ${rows.length}`,
+      button("Show more", showMore),
+    ];
     fill(foot, rows.length ? more : empty(none));
   }
 
