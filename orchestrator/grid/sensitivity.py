@@ -17,8 +17,9 @@ from orchestrator.grid.powerflow import Connections, Flow
 class Causes:
     """The quantities that may change, and the fixed patterns of their Jacobians.
 
-    In order: p and q into each port, the source's scale, each automatic tap's ratio, the state
-    of each automatic capacitor and each other shunt and, if asked for, the scale of each line's r and x.
+    In order: p and q into each port, the source's scale, each automatic tap's ratio, the state of
+    each automatic capacitor and of each other shunt and, if asked for, the scale of each line's r
+    and x.
     """
 
     def __init__(self, connections: Connections, *, with_lines: bool = False) -> None:

@@ -25,11 +25,11 @@ def events(case: Case) -> list[Event]:
     ]
     found.append(Event("a step in the source voltage", [causes.source[0]]))
     for unit, effect in zip(layout.regulators, causes.taps, strict=True):
-        found.append(Event(f"a tap change at {unit.name}", [effect]))
+        found.append(Event(f"a tap change at {unit.name}", [int(effect)]))
     for shunt, effect in zip(layout.capacitors, causes.capacitors, strict=True):
-        found.append(Event(f"the switching of capacitor {shunt.name}", [effect]))
+        found.append(Event(f"the switching of capacitor {shunt.name}", [int(effect)]))
     for shunt, effect in zip(layout.fixed_shunts, causes.fixed_shunts, strict=True):
-        found.append(Event(f"the switching of capacitor {shunt.name}", [effect], shunt.name))
+        found.append(Event(f"the switching of capacitor {shunt.name}", [int(effect)], shunt.name))
     return found
 
 

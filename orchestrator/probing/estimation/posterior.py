@@ -69,7 +69,8 @@ class ByReadings:
         rows, unknowns = self._jacobian.shape
         draws = np.random.default_rng(0).choice([-1.0, 1.0], (unknowns + rows, SAMPLES))
         truths, noise = draws[:unknowns], draws[unknowns:]
-        return np.divide(truths - self.mean(self._jacobian @ truths + noise), np.sqrt(SAMPLES))
+        errors: RealArray = (truths - self.mean(self._jacobian @ truths + noise)) / SAMPLES**0.5
+        return errors
 
 
 def stacked_factor(matrix: RealArray) -> RealArray:
