@@ -10,7 +10,8 @@ from orchestrator.campaign.starter import PMU_GRADE
 from orchestrator.campaign.uncertainty import Uncertainty
 from orchestrator.grid.importers import read_feeder
 
-FOLDER = Path(__file__).parents[3] / "shared" / "feeders"
+SHARED = Path(__file__).parents[3] / "shared"
+FOLDER = SHARED / "feeders"
 
 # The file, the count of inverters, and an inverter's kVA on each phase.
 FEEDERS = {
@@ -22,11 +23,7 @@ FEEDERS = {
     "ieee123": ("ieee123/IEEE123Master.dss", 32, 50),
     "ieee8500": ("ieee8500/Master.dss", 100, 5),
 }
-SENSORS = {
-    "default": Uncertainty(),
-    "pmu": PMU_GRADE,
-    "pmu-steady": PMU_GRADE.model_copy(update={"load_drift": 0.0, "source_drift_pu": 0.0}),
-}
+SENSORS = {"default": Uncertainty(), "pmu": PMU_GRADE}
 
 _read = cache(read_feeder)
 

@@ -1,13 +1,14 @@
 """Designed probes against random and most-diverse ones, all under the same limits.
 
-python -m benchmarks.probing.design [--placements N] [--feeders NAME ...]
+python -m benchmarks.probing.design [--trials N] [--feeders NAME ...] [--cases NAME ...]
 """
 
 import argparse
 
 import numpy as np
 
-from benchmarks.probing.campaigns import FEEDERS, SENSORS, random_campaign
+from benchmarks.probing.campaigns import FEEDERS, SENSORS, SHARED, random_campaign
+from orchestrator import load_campaign
 from orchestrator.probing.accuracy import expected_accuracy
 from orchestrator.probing.check import planned_outputs
 from orchestrator.probing.design.optimiser import within
@@ -15,6 +16,11 @@ from orchestrator.probing.design.planner import Planner
 from orchestrator.probing.situation import Situation
 
 CANDIDATES = 400
+CASES = [
+    *(f"bw33-{data}-{kind}" for kind in ("exact", "field") for data in ("phasor", "magnitude")),
+    *("bw33-meshed-exact", "bw33-phasor-pmu", "bw33-magnitude-meter"),
+    *("case69-phasor-field", "case69-magnitude-field", "ieee34-phasor-pmu"),
+]
 
 
 def random_probe(planner, random):
@@ -40,35 +46,45 @@ def diverse_probe(planner, random):
     return candidates[chosen]
 
 
-def errors_kw(campaign, random):
+def errors_kw(campaign, seed):
     """The expected error with no probe, then with random, diverse and designed probes."""
     situation = Situation.of(campaign)
-    planner = Planner(situation)
-    probes = random_probe(planner, random), diverse_probe(planner, random), planner.design(seed=0)
+    planner, random = Planner(situation), np.random.default_rng(seed)
+    probes = random_probe(planner, random), diverse_probe(planner, random), planner.design(seed)
     results = [
         expected_accuracy(situation, planned_outputs(situation, planner.plan(probe)))[0]
         for probe in probes
     ]
-    return np.array([results[0].unprobed_kw, *(result.probed_kw for result in results)])
+    return np.array([results[0].unprobed_kw, *(result.probed_kw for result in results)], float)
+
+
+def print_row(label, campaigns):
+    """Mean errors; the mean gain over random; the least gain over the better baseline."""
+    errors = np.array([errors_kw(campaign, seed) for seed, campaign in enumerate(campaigns)])
+    cells = " | ".join(f"{error:.3g}".replace("nan", "–") for error in errors.mean(axis=0))
+    gain = 1 - (errors[:, 3] / errors[:, 1]).mean()
+    least = 1 - (errors[:, 3] / errors[:, 1:3].min(axis=1)).max()
+    print(f"| {label} | {cells} | {gain:.1%} | {least:.1%} |", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--placements", type=int, default=5)
-    parser.add_argument("--feeders", nargs="+", choices=FEEDERS, default=list(FEEDERS)[:-1])
+    parser.add_argument("--trials", type=int, default=3)
+    parser.add_argument("--feeders", nargs="*", choices=FEEDERS, default=list(FEEDERS)[:-1])
+    parser.add_argument("--cases", nargs="*", default=CASES)
     arguments = parser.parse_args()
-    print("| Feeder | Sensors | No probe | Random | Diverse | Designed | Gain | Least gain |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    print("| Campaign | No probe | Random | Diverse | Designed | Gain | Least gain |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    seeds = range(arguments.trials)
     for name in arguments.feeders:
         for sensors, uncertainty in SENSORS.items():
-            randoms = map(np.random.default_rng, range(arguments.placements))
-            errors = np.array(
-                [errors_kw(random_campaign(name, r, uncertainty=uncertainty), r) for r in randoms]
-            )
-            cells = " | ".join(f"{error:.3g}" for error in errors.mean(axis=0))
-            gain = 1 - (errors[:, 3] / errors[:, 1]).mean()
-            least = 1 - (errors[:, 3] / errors[:, 1:3].min(axis=1)).max()
-            print(f"| {name} | {sensors} | {cells} | {gain:.1%} | {least:.1%} |", flush=True)
+            campaigns = [
+                random_campaign(name, np.random.default_rng(seed), uncertainty=uncertainty)
+                for seed in seeds
+            ]
+            print_row(f"{name}, {sensors}", campaigns)
+    for name in arguments.cases:
+        print_row(name, [load_campaign(SHARED / "cases" / name / "campaign.yaml")] * len(seeds))
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from orchestrator.probing.situation import Situation
 from simulators.plant import Plant
 
 PLANS_PER_PLACEMENT = 20
-DESIGNED_PER_PLACEMENT = 4
+DESIGNED_PER_PLACEMENT = 2
 
 
 class Replay:
@@ -114,7 +114,7 @@ def replay_placement(name, random, plans, designed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plans", type=int, default=1000, help="for each feeder")
+    parser.add_argument("--plans", type=int, default=500, help="for each feeder")
     parser.add_argument("--feeders", nargs="+", choices=FEEDERS, default=["ieee34", "ieee123"])
     arguments = parser.parse_args()
     print("| Feeder | Plans | Broke a limit | Voltage | Step | Rating | Loads redrawn |")

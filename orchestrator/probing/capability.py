@@ -34,6 +34,17 @@ class Capability:
     u_pu: tuple[float, ...] = ()
     """The voltages that it reads now, one for each phase in order; empty if unknown."""
 
+    @property
+    def is_sound(self) -> bool:
+        """False for figures that no inverter could have, which count as no report at all."""
+        amounts = self.kva, self.discharge_kwh, self.charge_kwh, self.response_s
+        bounds = self.p_min_kw, self.p_max_kw, self.q_min_kvar, self.q_max_kvar
+        return (
+            math.isfinite(self.p_kw + self.q_kvar)
+            and all(amount >= 0 for amount in amounts)
+            and not any(map(math.isnan, bounds))
+        )
+
 
 def assumed_capability(inverter: Inverter) -> Capability:
     """For planning without agents: an idle, half-full battery, or PV on a fair day."""

@@ -57,7 +57,7 @@ def check(
     return CheckReport(
         identifiable=rank.full,
         runnable=runnable,
-        summary=verdict(campaign, plan, theorem, rank, accuracy, held_back=held_back),
+        summary=verdict(situation, plan, theorem, rank, accuracy, held_back=held_back),
         theorem=theorem,
         rank=rank,
         held_back_by_limits=held_back,

@@ -47,10 +47,11 @@ class Situation:
         absent = frozenset(() if present is None else ids - set(present))
         if capabilities is None:
             capabilities = {each.id: assumed_capability(each) for each in campaign.inverters}
+        usable = {id_ for id_, now in capabilities.items() if now.is_sound} - absent
         return cls(
             campaign=in_state(campaign, state),
             absent=absent,
-            capabilities={id_: now for id_, now in capabilities.items() if id_ not in absent},
+            capabilities={id_: now for id_, now in capabilities.items() if id_ in usable},
             beliefs=Beliefs(resolved(state, campaign.grid).forecast if state else {}),
             evidence=recall(campaign, calibration, datetime.now(UTC)),
         )

@@ -5,10 +5,11 @@ from orchestrator.files.problems import some_of
 from orchestrator.probing.accuracy import WORTHWHILE
 from orchestrator.probing.design.plan import Plan
 from orchestrator.probing.report import Accuracy, Certificate, Rank
+from orchestrator.probing.situation import Situation
 
 
 def verdict(
-    campaign: Campaign,
+    situation: Situation,
     plan: Plan,
     theorem: Certificate,
     rank: Rank,
@@ -16,13 +17,15 @@ def verdict(
     *,
     held_back: bool,
 ) -> str:
+    if not situation.present:
+        return "No device is present, so there is nothing to read."
     if not rank.unknowns:
         return "Identifiable: every load is metered, so there is nothing left to learn."
     sentences = [_identifiability(theorem, rank)]
     if held_back:
         sentences.append(f"Larger probes would identify them, but {plan.limited_by} forbids it.")
     if not rank.full:
-        sentences.append(_consequence(campaign))
+        sentences.append(_consequence(situation.campaign))
     return " ".join([*sentences, _benefit(plan, accuracy)])
 
 

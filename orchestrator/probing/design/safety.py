@@ -12,6 +12,7 @@ from orchestrator.probing.situation import Situation
 
 HEADROOM = 1.05  # on every slope, for curvature and for conditions between the corners
 NO_ALLOWANCE = 1e-12  # stands for zero, so that usage stays finite
+BINDING = 0.8  # a limit that is used this much is what holds the probes back
 ATTEMPTS = 8
 CASES = 6  # changes of slot that the power flow confirms, for each kind of limit
 
@@ -58,7 +59,7 @@ class Safety:
         for _ in range(ATTEMPTS):
             found = self._usage_by_power_flow(probe)
             if found <= 1:
-                return probe, name if most > 0.95 else None
+                return probe, name if most > BINDING else None
             probe = probe / (1.02 * found)
         return 0 * probe, name
 
@@ -182,8 +183,8 @@ def _slopes(anticipated: Anticipated) -> tuple[RealArray, RealArray, RealArray]:
         added = to_currents @ corner.flow.state[:, 0] - expected_kva
         currents_kva = np.maximum(currents_kva, abs(expected_kva + added / max(corner.reach, 0.05)))
 
-    centre = ((most + least) / 2).T.reshape(2, count, -1).swapaxes(0, 1)
-    width = ((most - least) / 2).T.reshape(2, count, -1).swapaxes(0, 1)
+    least, most = (np.stack(np.vsplit(each.T, 2), axis=1) for each in (least, most))
+    centre, width = (most + least) / 2, (most - least) / 2
     width = HEADROOM * width + (HEADROOM - 1) * abs(centre)
     voltage_slopes = np.zeros((count, 5, 2 * len(watch.ports)))
     voltage_slopes[:, :2], voltage_slopes[:, 2:4] = np.dstack([centre, -centre]), np.tile(width, 2)

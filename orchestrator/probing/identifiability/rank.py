@@ -1,13 +1,15 @@
 """The numerical rank of the readings' Jacobian with respect to the unmetered loads.
 
 This is the paper's Jacobian with the voltages eliminated, so the two lack the same rank. As in the
-paper, the feeder and the sensors are taken as exact.
+paper, the feeder and the sensors are exact and the loads draw constant power: rank that came from a
+load's voltage exponent would rest on a figure that nobody knows exactly.
 """
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
+from orchestrator.grid.powerflow import Flow, Injections, solve
 from orchestrator.grid.sensitivity import Causes, Sensitivity
 from orchestrator.probing.estimation.expected import model_at
 from orchestrator.probing.placement import THETA, Placement
@@ -19,7 +21,8 @@ TOLERANCE = 1e-14
 BEYOND_DOUBT = 1e-6  # no round-off is this large
 MANY_UNKNOWNS = 1000  # beyond this, a second Jacobian is built only to confirm a full rank
 OVER_ROUND_OFF = 5.0
-NUDGE = 1e-12  # too little to change a singular value, but enough to round differently
+LAST_DIGIT_PU = 1e-15
+NUDGE = 1e-14  # too little to change a singular value, but enough to round differently
 TYPICAL_DROP_PU = 0.01
 HIDDEN_SHARE = 1e-4  # of a load's variation that no reading shows
 SUM_SHARE = 0.05
@@ -70,23 +73,33 @@ def _jacobian(
 ) -> RealArray:
     """Columns are each port's p, then each port's q. Voltage rows are scaled to the power rows."""
     placement = situation.placement
-    model = model_at(situation, outputs_kva * (1 + nudge))
-    z = np.zeros(model.size)
-    flow = model.flow(z, start=None if not nudge else model.flow(z).port_voltages * (1 + nudge))
+    model = model_at(situation, outputs_kva)
+    flow = _at_constant_power(model.flow(np.zeros(model.size)), nudge)
     causes = Causes(placement.connections)
     columns = np.concatenate([causes.p[ports], causes.q[ports]])
-    exponents = np.array(flow.injections.exponents or np.zeros((2, len(flow.port_voltages))))
     read = model.present[0]
     blocks = []
-    for slot, u_pu in enumerate(flow.port_u_pu.T):
+    for slot in range(len(outputs_kva)):
         channels = placement.outcome_gradients(flow.state[:, slot])[read]
         gradients = Sensitivity(causes, flow, slot).gradients(channels)
-        blocks.append(gradients[columns].T * (u_pu**exponents)[:, ports].ravel())
+        blocks.append(gradients[columns].T)
     jacobian = np.array(blocks)
     voltages = placement.channel_quantity[read] <= THETA
     floor = TYPICAL_DROP_PU / max(placement.load_kva.sum(), 1.0)
     jacobian[:, voltages] /= np.abs(jacobian[:, voltages]).max(initial=floor)
     return jacobian.reshape(len(blocks) * len(voltages), len(columns))
+
+
+def _at_constant_power(flow: Flow, nudge: float) -> Flow:
+    """Each load held at its mean draw, and solved to the last digit: a residual mimics rank."""
+    drawn = flow.port_power_kva
+    if flow.injections.exponents is not None:
+        varies = np.any(flow.injections.exponents, axis=0)
+        drawn[varies] = drawn[varies].mean(axis=1, keepdims=True)
+    held = Injections(drawn * (1 + nudge), source_scale=1 + nudge)
+    return solve(
+        flow.network, flow.connections, held, start=flow.port_voltages, tolerance_pu=LAST_DIGIT_PU
+    )
 
 
 def _hidden(seen: RealArray, buses: list[str]) -> tuple[HiddenGroup, ...]:

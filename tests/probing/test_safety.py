@@ -1,0 +1,137 @@
+"""The limits hold for every subset of agents and every load in range."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+
+from benchmarks.probing.campaigns import random_campaign, slots_of
+from benchmarks.probing.replay import Replay, replay_placement
+from orchestrator.campaign.state import FeederState, Forecast
+from orchestrator.probing.capability import Capability
+from orchestrator.probing.design import safety
+from orchestrator.probing.design.bound import LEVELS, STEPS, Bound
+from orchestrator.probing.design.planner import Planner, plan_probes
+from orchestrator.probing.situation import Situation
+from simulators.plant import Plant
+from tests.support.line_tables import chain, table
+
+EXACT = {"line_error": 0, "source_error_pu": 0, "load_exponent": 0, "load_exponent_sigma": 0}
+
+
+def random_bound(moves, random):
+    slopes = random.normal(size=(4, 5, 3))
+    slopes[:, 2:] = abs(slopes[:, 2:]) / 4
+    return Bound(moves, slopes, np.array([1.0, 2.0, 3.0]), "abc")
+
+
+@pytest.mark.parametrize("moves", [LEVELS, STEPS])
+def test_the_bound_is_the_worst_of_all_that_the_agents_could_do(moves):
+    random = np.random.default_rng(0)
+    bound, probe = random_bound(moves, random), random.normal(size=(2, 4, 2)) @ [1, 1j]
+    last, then = probe
+    options = [0 * last, last, then] if moves == LEVELS else [0 * last, then - last, -last]
+
+    def effect(changes):
+        x = np.array(changes)
+        return np.einsum(
+            "fi,ifr->r", [x.real, x.imag, abs(x.real), abs(x.imag), abs(x)], bound.slopes
+        )
+
+    worst = np.max([effect(each) for each in product(*np.transpose(options))], axis=0)
+    assert bound.effects(probe)[1] == pytest.approx(worst)
+
+
+@pytest.mark.parametrize("moves", [LEVELS, STEPS])
+def test_the_bounds_gradient_matches_finite_differences(moves):
+    random = np.random.default_rng(1)
+    bound, weights = random_bound(moves, random), random.random((4, 3))
+    probe, step = random.normal(size=(2, 3, 4, 2)) @ [1, 1j]
+    change = (weights * (bound.usage(probe + 1e-7 * step) - bound.usage(probe))).sum() / 1e-7
+    assert np.vdot(bound.gradient(probe, weights), step).real == pytest.approx(change, rel=1e-4)
+
+
+@pytest.mark.parametrize("u_min_pu", [0.9, 0.965, 0.99], ids=["far", "near", "outside"])
+def test_every_subset_at_every_corner_of_the_loads_in_opendss(tmp_path, u_min_pu):
+    feeder = table([(0, 1), (1, 2), (2, 3), (1, 4)], passive=[3])
+    limits = {"u_min_pu": u_min_pu, "u_step_pu": 0.03}
+    campaign = feeder.campaign(
+        tmp_path, [2, 3], kva=2000, slots=4, uncertainty=EXACT, limits=limits
+    )
+    slots, plant = slots_of(plan_probes(campaign)), Plant(campaign)
+    filed, used = plant.loads.filed_kva, 0.0
+    for p, q in product(product((-0.5, 0.5), repeat=3), (-0.5, 0.5)):
+        loads = filed + abs(filed) * (np.array(p) + 1j * q)
+        still = abs(plant.begin_cycle(loads_kva=loads).voltages_pu)
+        down, up = np.maximum(still - u_min_pu, 0.005), np.maximum(1.05 - still, 0.005)
+        for ids in (["i2"], ["i3"], ["i2", "i3"]):
+            acted = [plant.solve({id_: slot[id_] for id_ in ids}).voltages_pu for slot in slots]
+            rises = np.abs([still, *acted, still]) - still
+            jumps = abs(np.diff(rises, axis=0))
+            used = max(used, (rises / up).max(), (-rises / down).max(), jumps.max() / 0.03)
+    assert 0.7 < used <= 1
+
+
+@pytest.mark.parametrize("name", ["ieee13", "ieee34", "ieee123"])
+@pytest.mark.usefixtures("shared")
+def test_plans_replayed_in_opendss_break_no_limit(name):
+    played = replay_placement(name, np.random.default_rng(0), plans=4, designed=1)
+    assert 0.1 < max(max(shares.values()) for shares in played if shares) <= 1
+
+
+@pytest.mark.usefixtures("shared")
+def test_the_replay_catches_probes_that_skip_the_limits():
+    random = np.random.default_rng(0)
+    replay = Replay(random_campaign("ieee34", random), random)
+    assert replay.settle()
+    slots = [dict.fromkeys(replay.capabilities, q_kvar * 1j) for q_kvar in (-20, 20)]
+    assert replay.worst_shares(slots)["voltage"] > 1
+
+
+def test_the_power_flow_overrules_a_linear_bound_that_is_too_kind(tmp_path, monkeypatch):
+    def largest_kva():
+        planner = Planner(Situation.of(chain(3).campaign(tmp_path, [3], kva=2000, slots=2)))
+        return abs(planner.plan(np.array([[-2000j], [0]])).schedules[0].setpoints[0].kva)
+
+    honest_kva = largest_kva()
+    monkeypatch.setattr(safety, "HEADROOM", 0.3)
+    assert largest_kva() == pytest.approx(honest_kva, rel=0.07)
+
+
+@pytest.mark.parametrize(("rating_kva", "spare_kva"), [(100, 5), (250, 50)])
+def test_a_line_rating_holds_the_probes_back(tmp_path, rating_kva, spare_kva):
+    feeder = chain(2)
+    feeder.loads_kva = {1: 200 + 0j}
+    limits = {"load_range": 0}
+    campaign = feeder.campaign(tmp_path, [2], slots=4, uncertainty=EXACT, limits=limits)
+    first, second = campaign.grid.lines
+    grid = replace(campaign.grid, lines=(replace(first, rating_kva=rating_kva), second))
+    plan = plan_probes(campaign.model_copy(update={"grid": grid}))
+    assert plan.limited_by == f"the rating of {first.name}"
+    assert 0.8 * spare_kva < max(abs(x.kva) for x in plan.schedules[0].setpoints) <= spare_kva
+
+
+def deepest_drop_pu(plan):
+    return max(slot.drop_pu for slot in plan.voltages)
+
+
+def test_a_low_live_voltage_or_a_heavy_forecast_leaves_only_the_margin(tmp_path):
+    campaign = chain(2).campaign(tmp_path, [2], kva=2000, slots=4, uncertainty=EXACT)
+    healthy = plan_probes(campaign, {"i2": Capability(kva=2000, u_pu=(0.99,))})
+    sagging = plan_probes(campaign, {"i2": Capability(kva=2000, u_pu=(0.94,))})
+    heavy = FeederState(forecast={"2": Forecast(p_kw=2500, q_kvar=1500)})
+    assert deepest_drop_pu(healthy) > 0.008
+    assert 0 < deepest_drop_pu(sagging) <= 0.005
+    assert 0 < deepest_drop_pu(plan_probes(campaign, state=heavy)) <= 0.005
+    assert (healthy.notes, sagging.notes[0][:17]) == ((), "i2 reads 0.940 pu")
+
+
+@pytest.mark.usefixtures("shared")
+def test_a_feeder_that_is_outside_its_limits_still_gets_a_plan():
+    plan = plan_probes(random_campaign("ieee34", np.random.default_rng(0), slots=4))
+    still, *probed = plan.voltages
+    assert still.u_min_pu < 0.95
+    assert min(slot.u_min_pu for slot in probed) >= still.u_min_pu - 0.005
+    assert 0.004 < deepest_drop_pu(plan) <= 0.005
+    assert "0.7 pu" in plan.notes[0]
