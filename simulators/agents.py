@@ -35,7 +35,7 @@ async def running_agents(
                 feeder=campaign.name,
                 agent_id=device.id,
                 driver=driver_for(live, device),
-                limits=limits_for(campaign, device),
+                limits=limits_for(live, device),
                 link=links[brokers[device.id]],
                 disk={},
                 seed=seed,

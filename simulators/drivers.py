@@ -4,10 +4,11 @@ import asyncio
 
 from orchestrator.agent.limits import AgentLimits
 from orchestrator.campaign.devices import Inverter, Meter
-from orchestrator.campaign.model import Campaign
 from orchestrator.protocol.messages import Capability, PhaseValues, Setpoint
 from simulators.inverter import NOMINAL, Command
 from simulators.live import LivePlant
+
+GUARD_ROOM_PU = 0.1
 
 
 class SimulatedMeterDriver:
@@ -49,18 +50,22 @@ def driver_for(live: LivePlant, device: Meter) -> SimulatedMeterDriver:
     return kind(live, device.id)
 
 
-def limits_for(campaign: Campaign, device: Meter) -> AgentLimits:
-    """Simulated devices need no rest, so that cycles can follow one another at once."""
+def limits_for(live: LivePlant, device: Meter) -> AgentLimits:
+    """As a site would be set up: the voltage guard leaves room around its usual voltage.
+
+    Simulated devices need no rest, so that cycles can follow one another at once.
+    """
+    campaign, usual = live.campaign, AgentLimits()
+    asked_s = campaign.slot_s * campaign.slots if campaign.slots != "auto" else 0.0
+    longest_s = max(usual.max_probe_s, campaign.limits.interval_s, asked_s)
     if not isinstance(device, Inverter):
-        return AgentLimits(min_rest_s=0, max_probe_s=_longest_probe_s(campaign))
+        return AgentLimits(min_rest_s=0, max_probe_s=longest_s)
+    voltages_pu = abs(live.plant.sensors[device.id].true_values(live.flow())[0])
     return AgentLimits(
         kva=device.kva,
         max_charge_kw=0 if device.kind == "pv" else None,
+        u_min_pu=round(min(usual.u_min_pu, max(voltages_pu.min() - GUARD_ROOM_PU, 0.5)), 2),
+        u_max_pu=round(max(usual.u_max_pu, voltages_pu.max() + GUARD_ROOM_PU), 2),
         min_rest_s=0,
-        max_probe_s=_longest_probe_s(campaign),
+        max_probe_s=longest_s,
     )
-
-
-def _longest_probe_s(campaign: Campaign) -> float:
-    asked_s = campaign.slot_s * campaign.slots if campaign.slots != "auto" else 0.0
-    return max(AgentLimits().max_probe_s, campaign.limits.interval_s, asked_s)

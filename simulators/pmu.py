@@ -77,7 +77,8 @@ class _Stream:
 
 
 @asynccontextmanager
-async def serve_pmu(live: LivePlant, port: int) -> AsyncIterator[None]:
+async def serve_pmu(live: LivePlant, port: int) -> AsyncIterator[int]:
+    """Gives the port, which is a free one if `port` is 0."""
     numbers = idcodes(live.campaign)
     streams = {
         numbers[device.id]: _Stream(live, device, numbers[device.id])
@@ -98,7 +99,7 @@ async def serve_pmu(live: LivePlant, port: int) -> AsyncIterator[None]:
     except OSError:
         raise InputError(f"Cannot listen on {LOOPBACK}:{port}. Choose another PMU port.") from None
     try:
-        yield
+        yield server.sockets[0].getsockname()[1]
     finally:
         server.close()
         for writer in clients:

@@ -71,6 +71,8 @@ class Circuit:
         """The state at these loads (at 1 pu) and inverter outputs. Controls act if `regulate`."""
         demands = np.concatenate([loads_kva, -outputs_kva[self._owners] * self._shares])
         self._apply(demands)
+        if self._ordered_at != self.network.revision:
+            self.network.dss.Solution.SolveDirect()  # whatever was just cut off drops to zero
         if regulate and self._has_controls:
             self._run_controls()
         self._converge()

@@ -37,7 +37,7 @@ class Bench:
             "id": device.id,
             "broker": broker_url,
             "state_dir": f"{device.id}.state",
-            "limits": limits_for(campaign, device).model_dump(exclude_defaults=True),
+            "limits": limits_for(self.live, device).model_dump(exclude_defaults=True),
             "device": {
                 "host": LOOPBACK,
                 "port": self.ports[device.id],
@@ -74,8 +74,8 @@ class Bench:
 async def open_bench(
     live: LivePlant, first_port: int, *, legacy: bool = False, pmu_port: int | None = None
 ) -> AsyncIterator[Bench]:
-    devices = live.campaign.devices
-    ports = {device.id: port for port, device in enumerate(devices, start=first_port)}
+    """A port of 0 asks for free ones."""
+    devices, ports = live.campaign.devices, {}
     if first_port + len(devices) - 1 > LAST_PORT:
         raise InputError(f"{len(devices)} devices from port {first_port} pass {LAST_PORT}.")
     family = LegacyMap if legacy else Series700Map
@@ -83,12 +83,12 @@ async def open_bench(
         x.id: family(live, x) if isinstance(x, Inverter) else MeterMap(live, x) for x in devices
     }
     async with AsyncExitStack() as stack:
-        for device in devices:
-            registers = maps[device.id]
-            await stack.enter_async_context(serve_modbus([registers.as_unit()], ports[device.id]))
-            _announce(registers, ports[device.id])
-        if pmu_port:
-            await stack.enter_async_context(pmu.serve_pmu(live, pmu_port))
+        for index, (name, registers) in enumerate(maps.items()):
+            serving = serve_modbus([registers.as_unit()], first_port and first_port + index)
+            ports[name] = await stack.enter_async_context(serving)
+            _announce(registers, ports[name])
+        if pmu_port is not None:
+            pmu_port = await stack.enter_async_context(pmu.serve_pmu(live, pmu_port))
         yield Bench(live, maps, ports, pmu_port)
 
 

@@ -1,9 +1,10 @@
 """A SunSpec register map, held in pysunspec2's models and served by pymodbus."""
 
+import asyncio
 import struct
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, cast
 
 from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
@@ -109,11 +110,12 @@ def _is_writable(point: Any, data: bytes) -> bool:
 
 
 @asynccontextmanager
-async def serve_modbus(units: list[SimDevice], port: int) -> AsyncIterator[None]:
+async def serve_modbus(units: list[SimDevice], port: int) -> AsyncIterator[int]:
+    """Gives the port, which is a free one if `port` is 0."""
     server = ModbusTcpServer(units, address=(LOOPBACK, port))
     if not await server.listen():
         raise InputError(f"Cannot listen on {LOOPBACK}:{port}. Choose another first port.")
     try:
-        yield
+        yield cast(asyncio.Server, server.transport).sockets[0].getsockname()[1]
     finally:
         await server.shutdown()  # type: ignore[no-untyped-call]

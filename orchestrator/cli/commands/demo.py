@@ -8,6 +8,7 @@ import typer
 from orchestrator.cli.broker_options import LogLevelOption
 from orchestrator.cli.options import JsonFlag
 from orchestrator.cli.simulator_options import ScenarioPath, Seed
+from orchestrator.cli.store_options import HttpAddress
 
 app = typer.Typer()
 
@@ -26,6 +27,7 @@ def demo(
     ] = None,
     seed: Seed = 0,
     scenario: ScenarioPath = None,
+    http: HttpAddress = None,
     as_json: JsonFlag = False,
     log_level: LogLevelOption = "warning",
 ) -> None:
@@ -33,6 +35,7 @@ def demo(
 
     Example: gridprobe demo --feeder my-feeder.dss --cycles 3
     """
+    from contextlib import AsyncExitStack
     from tempfile import TemporaryDirectory
 
     from orchestrator.campaign.loader import load_campaign
@@ -43,6 +46,8 @@ def demo(
     from orchestrator.protocol.embedded import embedded_broker
     from orchestrator.service.run import open_service
     from orchestrator.signals import run_until_signalled
+    from orchestrator.web.contact import Address
+    from orchestrator.web.server import serving
     from simulators.agents import running_agents
     from simulators.demo import compressed, demo_plant, example_campaign
     from simulators.scenario import read_scenario
@@ -50,6 +55,7 @@ def demo(
     if base_kv is not None and feeder is None:
         raise typer.BadParameter("it goes with --feeder", param_hint="--base-kv")
     configure_logging(log_level)
+    listen_at = Address.parse(http)
     with working("Preparing the feeder"):
         real = demo_campaign(feeder, base_kv) if feeder else load_campaign(example_campaign())
         faults = read_scenario(scenario, real) if scenario else None
@@ -59,14 +65,16 @@ def demo(
 
     async def play(data_dir: Path) -> None:
         live = demo_plant(campaign, seed, real.period_s)
-        with embedded_broker() as broker:
+        async with AsyncExitStack() as stack:
+            broker = stack.enter_context(embedded_broker())
             brokers = {device.id: broker for device in campaign.devices}
-            async with (
-                running_agents(live, brokers, faults, seed),
-                open_service([campaign], broker, data_dir) as service,
-            ):
-                with service.events.watching(lambda e: narrator.tell(e, live.take_true_loads)):
-                    await service.run(now=True, cycles=cycles)
+            await stack.enter_async_context(running_agents(live, brokers, faults, seed))
+            service = await stack.enter_async_context(open_service([campaign], broker, data_dir))
+            if listen_at:
+                dashboard = serving(service, listen_at, data_dir, true_loads=narrator.truths)
+                narrator.offer((await stack.enter_async_context(dashboard)).link)
+            with service.events.watching(lambda event: narrator.tell(event, live.take_true_loads)):
+                await service.run(now=True, cycles=cycles)
 
     with TemporaryDirectory(prefix="gridprobe-demo-") as folder:
         finished = run_until_signalled(play(Path(folder)))

@@ -17,6 +17,7 @@ from orchestrator.service.events import CycleEvent, Event, StepEvent
 
 Loads = Mapping[str, complex]
 
+KEPT_TRUTHS = 2000
 DOING = {
     "check": "asking each device for its clock and capability",
     "plan": "designing probes within the voltage limits",
@@ -55,12 +56,15 @@ class Narrator:
 
     def __init__(self, campaign: Campaign, *, as_json: bool, cycles: int | None) -> None:
         self.all_estimated = True
+        self.truths: dict[str, Loads] = {}
+        """The true loads of the latest cycles, by cycle id."""
+        self._link: str | None = None
         self._campaign = campaign
         self._as_json = as_json
         self._console = Console(stderr=as_json, markup=False, highlight=False)
         self._console.quiet = as_json and not self._console.is_terminal  # logs are JSON there
         self._cycle_id: str | None = None
-        self._number = 0
+        self._ended = 0
         self._cycles = cycles
         self._nameplate: dict[str, complex] = {}
         for load in campaign.grid.loads:
@@ -78,20 +82,30 @@ class Narrator:
         )
         say(_sensor_grade(campaign.uncertainty), style="dim")
 
+    def offer(self, dashboard_link: str | None) -> None:
+        self._link = dashboard_link
+        if dashboard_link:
+            self._console.print(f"Dashboard: {dashboard_link}", soft_wrap=True)
+
     def tell(self, event: Event, true_loads: Callable[[], Loads]) -> None:
         if isinstance(event, StepEvent):
             self._step(event)
         elif event.kind == "cycle":
             self.all_estimated &= event.report.has_estimate
-            self._report(event, true_loads())
-            if self._number != self._cycles:
+            self.truths[event.report.cycle_id] = truth = true_loads()
+            if len(self.truths) > KEPT_TRUTHS:
+                del self.truths[next(iter(self.truths))]
+            self._ended += 1
+            self._report(event, truth)
+            if event.report.timeline and self._ended != self._cycles:
                 wait_s = max((event.report.dispatch_at - event.at).total_seconds(), 0)
                 self._console.print(f"Next cycle in {wait_s:.0f} s; Ctrl-C stops.", style="dim")
+                self.offer(self._link)
 
     def _step(self, event: StepEvent) -> None:
         if event.cycle_id != self._cycle_id:
-            self._cycle_id, self._number = event.cycle_id, self._number + 1
-            self._console.print(f"\nCycle {self._number}", style="bold")
+            self._cycle_id = event.cycle_id
+            self._console.print(f"\nCycle {self._ended + 1}", style="bold")
         if event.step not in DOING:
             return
         if event.ended:

@@ -150,11 +150,12 @@ CONTROLS = (
 )
 """In order of preference."""
 
-REACTIVE_MODES: Mapping[int, tuple[str, ...]] = {
-    705: ("Ena",),
-    712: ("Ena",),
-    704: ("PFWInjEna", "PFWAbsEna"),
-    126: ("ModEna",),
-    123: ("OutPFSet_Ena",),
-}
+REACTIVE_MODES = (
+    (705, "Ena"),
+    (712, "Ena"),
+    (704, "PFWInjEna"),
+    (704, "PFWAbsEna"),
+    (126, "ModEna"),
+    (123, "OutPFSet_Ena"),
+)
 """Volt-var, watt-var and fixed power factor, which a reactive setpoint may displace."""

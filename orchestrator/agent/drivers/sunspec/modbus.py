@@ -1,8 +1,10 @@
 """One Modbus connection, opened on demand. Every failure becomes a `DeviceError`."""
 
+import asyncio
 import logging
 import struct
 from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient, ModbusBaseClient
 from pymodbus.exceptions import ModbusException
@@ -12,6 +14,8 @@ from orchestrator.agent.driver import DeviceError
 from orchestrator.agent.drivers.sunspec.settings import Address
 
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # what matters reaches us as an exception
+
+T = TypeVar("T")
 
 REFUSALS = {
     1: "illegal function",
@@ -67,7 +71,8 @@ class Connection:
         self, what: str, send: Callable[[ModbusBaseClient], Awaitable[ModbusPDU]]
     ) -> ModbusPDU:
         try:
-            response = await send(await self._connected())
+            client = await _cancellably(self._connected())
+            response = await _cancellably(send(client))
         except (ModbusException, OSError) as error:
             self.close()  # or its late answer could be taken for the next request's
             raise DeviceError(
@@ -102,3 +107,15 @@ class Connection:
         return AsyncModbusTcpClient(
             address.host, port=address.port, timeout=self._timeout_s, retries=0, reconnect_delay=0
         )
+
+
+async def _cancellably(call: Awaitable[T]) -> T:
+    """On Python 3.11, pymodbus loses a cancellation that meets an answer: an abort, or SIGTERM."""
+    task = asyncio.current_task()
+    assert task
+    before = task.cancelling()
+    try:
+        return await call
+    finally:
+        if task.cancelling() > before:
+            raise asyncio.CancelledError

@@ -56,11 +56,7 @@ async def read_ratings(unit: Unit, settings: SunSpecSettings) -> Ratings:
 
 
 async def _first_implemented(unit: Unit) -> dict[str, float]:
-    names: dict[int, list[str]] = {}
-    for sources in SOURCES.values():
-        for model, name in sources:
-            names.setdefault(model, []).append(name)
-    blocks = {model: await unit.read(model, names[model]) for model in names}
+    blocks = await unit.read_each(point for sources in SOURCES.values() for point in sources)
     return {
         key: abs(value)  # absorption is negative in 120 and unsigned in 702
         for key, sources in SOURCES.items()

@@ -77,6 +77,13 @@ class Unit:
         data = await self.connection.read(self.number, registers[first], end - first)
         return Block(model, {p.name: data[2 * (p.offset - first) :][: 2 * p.size] for p in points})
 
+    async def read_each(self, points: Iterable[tuple[int, str]]) -> dict[int, Block]:
+        """Points by model and name, in one request for each model."""
+        names: dict[int, list[str]] = {}
+        for model, name in points:
+            names.setdefault(model, []).append(name)
+        return {model: await self.read(model, names[model]) for model in names}
+
     async def write(self, scales: Block, values: Mapping[str, float]) -> None:
         """Write with the scale factors of a fresh read. Neighbours go in one request."""
         known = points_of(scales.model)

@@ -1,0 +1,1 @@
+"""Tests of somebody else's agent, through MQTT alone."""
