@@ -9,7 +9,7 @@ from orchestrator.campaign.device_table import Entry, check_entries, read_device
 from orchestrator.campaign.devices import Inverter, Meter
 from orchestrator.campaign.model import Campaign, CampaignFile
 from orchestrator.errors import InputError
-from orchestrator.files.paths import find_file, is_file, nearest_file
+from orchestrator.files.paths import absolute, find_file, is_file, nearest_file
 from orchestrator.files.problems import Problems
 from orchestrator.files.yaml_file import YamlFile
 from orchestrator.grid.feeder import Feeder
@@ -41,8 +41,8 @@ def load_campaign(path: Path | str) -> Campaign:
     assert feeder is not None
     if settings.state_file:  # it may be written later
         paths["state_file"] = find_file(str(settings.state_file), file.path.parent)
-    absolute = {key: named.resolve() for key, named in paths.items()}
-    return with_grid(settings.model_copy(update=absolute), feeder, tabled)
+    located = {key: absolute(named) for key, named in paths.items()}
+    return with_grid(settings.model_copy(update=located), feeder, tabled)
 
 
 def with_grid(settings: CampaignFile, feeder: Feeder, more: Sequence[Meter] = ()) -> Campaign:

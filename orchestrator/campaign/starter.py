@@ -11,6 +11,7 @@ from orchestrator.campaign.model import Campaign, CampaignFile
 from orchestrator.campaign.siting import eligible_buses, site_inverters
 from orchestrator.campaign.uncertainty import Uncertainty
 from orchestrator.errors import InputError, PowerFlowError
+from orchestrator.files.paths import absolute
 from orchestrator.files.problems import Problems
 from orchestrator.grid.feeder import Feeder
 from orchestrator.grid.importers import read_feeder
@@ -33,13 +34,13 @@ def starter_campaign(
 ) -> Campaign:
     """Devices come from the table, else by count, else from the feeder's own PV and storage."""
     feeder = _usable_feeder(path, base_kv)
-    settings = CampaignFile(name=_identifier(path.stem), feeder=path.resolve(), base_kv=base_kv)
+    settings = CampaignFile(name=_identifier(path.stem), feeder=absolute(path), base_kv=base_kv)
     if device_table:
         problems = Problems()
         devices, entries = read_device_table(device_table, problems)
         check_entries(entries, feeder, problems)
         problems.raise_any()
-        settings = settings.model_copy(update={"device_table": device_table.resolve()})
+        settings = settings.model_copy(update={"device_table": absolute(device_table)})
         return with_grid(settings, feeder, devices)
     own = _own_inverters(feeder) if inverters is None else []
     return with_grid(settings, feeder, _with_heads(feeder, own or _placed(feeder, inverters)))
@@ -49,7 +50,7 @@ def demo_campaign(path: Path, base_kv: float | None = None) -> Campaign:
     """Inverters placed where they tell most, with `PMU_GRADE` sensors."""
     feeder = _usable_feeder(path, base_kv)
     settings = CampaignFile(
-        name=_identifier(path.stem), feeder=path.resolve(), base_kv=base_kv, uncertainty=PMU_GRADE
+        name=_identifier(path.stem), feeder=absolute(path), base_kv=base_kv, uncertainty=PMU_GRADE
     )
     return with_grid(settings, feeder, _with_heads(feeder, _placed(feeder, None)))
 

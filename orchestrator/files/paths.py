@@ -23,6 +23,11 @@ def find_file(name: str, folder: Path) -> Path:
     return plain
 
 
+def absolute(path: Path) -> Path:
+    """A linked file keeps its own name and folder, which give its format and its neighbours."""
+    return path.parent.resolve() / path.name
+
+
 def is_file(path: Path) -> bool:
     return os.path.isfile(path)  # noqa: PTH113 - unlike Path's, it takes any odd name for "no"
 

@@ -4,7 +4,8 @@ import pytest
 
 from orchestrator import InputError, load_campaign
 from orchestrator.campaign.devices import Inverter, Meter
-from tests.support import CONFIGS
+from orchestrator.campaign.template import campaign_schema
+from tests.support import CONFIGS, ROOT
 from tests.support.table_variants import VARIANTS, save_variant
 
 HEAD = "name: test\nfeeder: lines.csv\nbase_kv: 11\n"
@@ -118,3 +119,9 @@ def test_device_table_faults_name_their_rows(load, tmp_path):
         "row 6: id 'a' is taken",
     ):
         assert f"devices.csv, {problem}" in str(error.value)
+
+
+def test_the_reference_page_has_every_key():
+    schema, page = campaign_schema(), (ROOT / "docs/campaign.md").read_text()
+    keys = {key for model in (schema, *schema["$defs"].values()) for key in model["properties"]}
+    assert {key for key in keys if f"`{key}`" not in page} == set(), "add to docs/campaign.md"

@@ -6,8 +6,10 @@ from dataclasses import replace
 import pytest
 
 from orchestrator import InputError, load_campaign, read_readings
+from orchestrator.campaign.devices import Inverter
 from orchestrator.campaign.readings import Reading
 from orchestrator.campaign.readings_check import check_readings
+from simulators.plant import Plant
 from tests.support import CONFIGS
 
 MISTAKES = {
@@ -118,3 +120,16 @@ def test_faults_name_their_row(orchard, tmp_path, row, message):
 def test_readings_from_python_may_hold_nan(orchard):
     given = Reading(1, "farm", "C", 1.0, math.nan, -5.0, 0.0)
     assert check_readings(orchard, [given, given]) == [Reading(1, "farm", "c", 1, None, -5, 0)]
+
+
+def test_a_reversed_sign_shows_where_only_the_head_carries_load(orchard):
+    buses = ("regulated", "junction", "mill_tap")
+    inverters = [Inverter(id=bus, bus=bus, kind="battery", kva=200) for bus in buses]
+    campaign = orchard.model_copy(update={"inverters": tuple(inverters)})
+    slots = [dict.fromkeys(buses, step * (100 + 100j)) for step in (1, -1)]
+    readings = Plant(campaign).probe(slots).readings
+    flip = MISTAKES["reversed in sign"]
+    with pytest.raises(InputError, match="reversed in sign"):
+        check_readings(campaign, [scaled(each, flip) for each in readings])
+    head_only = [scaled(each, flip) if each.bus == "grid" else each for each in readings]
+    assert check_readings(campaign, head_only) == head_only

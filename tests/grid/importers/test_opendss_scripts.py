@@ -121,6 +121,7 @@ def test_a_missing_coordinates_file_is_only_noted(tmp_path):
         ("New Load.b bus1=b kw=lots", "line 4: .*lots"),
         ("New Line.m bus1=b bus2=c linecode=nowhere", "line 4: .*nowhere"),
         ("New Generator.g bus1=b userm=model.dll", "line 4: usermodel would load a program"),
+        ("New Load.b bus1=b phases=4", "line 4: a load has 1, 2 or 3 phases"),
         ("Reduce", "line 4: reduce rewrites the circuit"),
     ],
 )

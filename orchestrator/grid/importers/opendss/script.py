@@ -150,8 +150,7 @@ class ScriptRunner:
                 nearest = did_you_mean(word.name, names)
                 raise _LineError(f"{class_name} has no property for {str(word)[:60]!r}.{nearest}")
             position = names.index(name)
-            if name in vocabulary.PROGRAM_PROPERTIES and word.value.lower() not in ("", "none"):
-                raise _LineError(f"{name} would load a program. Use a built-in {class_name} model.")
+            _refuse_harm(class_name, name, word.value)
             if _writes_file(class_name, name, word.value):
                 self.skipped.append(f"{class_name} {name}")
             else:
@@ -229,6 +228,15 @@ class ScriptRunner:
             return word
         value = self._variables[variable[0].lower()] + word.value[variable.end() :]
         return Parameter(word.name, quoted(value))
+
+
+def _refuse_harm(class_name: str, name: str, value: str) -> None:
+    if name in vocabulary.PROGRAM_PROPERTIES and value.lower() not in ("", "none"):
+        raise _LineError(f"{name} would load a program. Use a built-in {class_name} model.")
+    injects = class_name in vocabulary.INJECTING_CLASSES
+    if injects and name == "phases" and not re.fullmatch(r"\s*[123](\.0*)?\s*", value):
+        # With more, the engine writes past its buffers.
+        raise _LineError(f"a {class_name} has 1, 2 or 3 phases, not {value[:20]}.")
 
 
 def _writes_file(class_name: str, name: str, value: str) -> bool:
