@@ -2,20 +2,21 @@
 
 python -m benchmarks.agent_scale [--agents 1000] [--shared-agents 10000]
 
-The agents run in a second process, on devices that answer at once. Planning and estimation are
-stood in for: this measures the protocol, the agents and the store.
+The agents run in other processes, on devices with no physics. Planning and estimation are stood in
+for: this measures the protocol, the agents and the store. A step counts when its write begins.
 """
 
 import argparse
 import asyncio
 import multiprocessing
+import os
 import resource
 import socket
 import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AsyncExitStack, contextmanager
+from contextlib import AsyncExitStack, ExitStack, contextmanager
 from pathlib import Path
 
 import aiomqtt
@@ -37,29 +38,30 @@ from tests.support.virtual.world import FEEDER, toy_campaign
 
 SLOTS = 4
 ROUNDS = 5
-SHARED_CONNECTIONS = 10
+AGENTS_PER_LINK = 1000
 NO_DELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
 
 
 @contextmanager
-def in_another_process(main: Callable[..., None], *arguments: object) -> Iterator[None]:
-    context = multiprocessing.get_context("spawn")
-    ready = context.Event()
-    process = context.Process(target=main, args=(ready, *arguments))
-    process.start()
-    try:
-        assert ready.wait(120), "the agents did not connect"
+def in_other_processes(main: Callable[..., None], ids: list[str], *more: object) -> Iterator[None]:
+    """One process for each core, with an equal share of the agents."""
+    context, cores = multiprocessing.get_context("spawn"), os.cpu_count()
+    with ExitStack() as stack:
+        for core in range(cores):
+            ready = context.Event()
+            process = context.Process(target=main, args=(ready, ids[core::cores], *more))
+            process.start()
+            stack.callback(process.join)
+            stack.callback(process.kill)
+            assert ready.wait(120), "the agents did not connect"
         yield
-    finally:
-        process.kill()
-        process.join()
 
 
 def bare_client(broker: Broker, **options: int) -> aiomqtt.Client:
     return aiomqtt.Client(broker.host, broker.port, socket_options=NO_DELAY, **options)
 
 
-def serve_bare(ready, broker: Broker, agents: list[str]) -> None:
+def serve_bare(ready, agents: list[str], broker: Broker) -> None:
     """Each connection answers a plan with a verdict, and reads neither."""
     verdict = wire.encode(messages.Verdict(cycle_id=f"{FEEDER}-20270104T000000Z-000000"))
 
@@ -137,8 +139,8 @@ def step_s(report: CycleReport, name: str) -> float:
 async def own_connections(bench: Bench, broker: Broker) -> None:
     arm_s, bare_s, delays_ms = [], [], []
     with (
-        in_another_process(serve_agents, broker, FEEDER, bench.ids, len(bench.ids)),
-        in_another_process(serve_bare, broker, bench.ids),
+        in_other_processes(serve_agents, bench.ids, broker, FEEDER, 1),
+        in_other_processes(serve_bare, bench.ids, broker),
     ):
         running = asyncio.create_task(bench.service.run())
         for _ in range(ROUNDS):
@@ -148,7 +150,7 @@ async def own_connections(bench: Bench, broker: Broker) -> None:
             arm_s.append(step_s(report, "arm"))
             start_at, slot_s = report.interval.start_at.timestamp(), report.plan.slot_s
             delays_ms += [
-                1000 * abs(step.ended_at - start_at - (step.slot - 1) * slot_s)
+                1000 * abs(step.began_at - start_at - (step.slot - 1) * slot_s)
                 for result in bench.stored_results(report).values()
                 for step in result.steps
                 if step.slot
@@ -166,14 +168,14 @@ async def own_connections(bench: Bench, broker: Broker) -> None:
 
 
 async def shared_connections(bench: Bench, broker: Broker) -> None:
-    with in_another_process(serve_agents, broker, FEEDER, bench.ids, SHARED_CONNECTIONS):
+    with in_other_processes(serve_agents, bench.ids, broker, FEEDER, AGENTS_PER_LINK):
         running = asyncio.create_task(bench.service.run())
         report = await bench.cycle()
         await until(lambda: bench.runner.cycle is None, "the cycle's end")
         await asyncio.sleep(5)
         stored = sum(len(result.samples) for result in bench.stored_results(report).values())
         running.cancel()
-    print(f"{len(bench.ids)} agents on {SHARED_CONNECTIONS} connections: {report.status}")
+    print(f"{len(bench.ids)} agents, {AGENTS_PER_LINK} to a connection: {report.status}")
     print(
         f"  of {SLOTS * len(bench.ids)} readings, {stored} stored and {len(report.readings)} used"
     )
@@ -195,12 +197,12 @@ def main() -> None:
     parser.add_argument("--agents", type=int, default=1000)
     parser.add_argument("--shared-agents", type=int, default=10_000)
     options = parser.parse_args()
-    configure_logging("warning")
+    configure_logging("error")
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     if options.agents:
         asyncio.run(measure(own_connections, options.agents, slot_s=1.0))
-    if options.shared_agents:  # one core stands in for them all, so the slots are longer
+    if options.shared_agents:  # a few cores stand in for them all, so the slots are longer
         asyncio.run(measure(shared_connections, options.shared_agents, slot_s=8.0))
 
 

@@ -25,26 +25,26 @@ class InstantInverter:
         return CAPABILITY
 
     async def apply(self, setpoint: Setpoint, *, slot: int, revert_after_s: float) -> None:
-        pass
+        await asyncio.sleep(0)  # as any driver does, once its request is on the wire
 
     async def restore(self) -> None:
         pass
 
 
-def serve_agents(ready: Event, broker: Broker, feeder: str, ids: list[str], links: int) -> None:
+def serve_agents(ready: Event, ids: list[str], broker: Broker, feeder: str, per_link: int) -> None:
     # One core does the voltage watching of them all, so each watches less often in a large fleet.
-    limits = AgentLimits(kva=100, min_rest_s=0, watch_every_s=0.2 * max(1, len(ids) / 1000))
+    limits = AgentLimits(kva=100, min_rest_s=0, watch_every_s=0.2 * max(1, len(ids) / 500))
 
     async def serve() -> None:
         async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
-            pool = [await stack.enter_async_context(MqttLink(broker)) for _ in range(links)]
+            pool = [await stack.enter_async_context(MqttLink(broker)) for _ in ids[::per_link]]
             for number, agent_id in enumerate(ids):
                 agent = Agent(
                     feeder=feeder,
                     agent_id=agent_id,
                     driver=InstantInverter(),
                     limits=limits,
-                    link=pool[number % links],
+                    link=pool[number // per_link],
                     disk={},
                 )
                 tasks.create_task(agent.run())

@@ -87,10 +87,10 @@ class Probe:
         if self._outcome == "aborted":
             return
         await self._confirm_nominal()
-        await self._watch_until(self.plan.start_at)
+        await self._watch_before(self.plan.start_at)
         for slot in range(1, self.plan.slots + 1):
-            if self._outcome == "interrupted":
-                await self._run_slot(slot)
+            await self._run_slot(slot)
+        await self.clock.sleep_until(self.plan.end_at)
 
     async def _confirm_nominal(self) -> None:
         """The plan is safe as a deviation. From another output, as under a cloud, it is not."""
@@ -106,17 +106,20 @@ class Probe:
     async def _run_slot(self, slot: int) -> None:
         begins_at = self.plan.start_at + (slot - 1) * self.plan.slot_s
         ends_at = begins_at + self.plan.slot_s
-        if self.clock.now() >= ends_at:
-            return  # a stall took the whole slot, and its setpoint no longer fits the others'
+        sample_at = begins_at + self.plan.sample_after_s
         # A plan is safe for inverters up to one slot apart, and no further.
-        revert_at = min(ends_at + self.plan.slot_s, self.plan.end_at)
+        behind_at = ends_at + self.plan.slot_s
         try:
-            async with self.clock.timeout_at(ends_at + self.plan.slot_s):
+            async with self.clock.timeout_at(behind_at):
+                await self.clock.sleep_until(begins_at)
+                if self._outcome == "aborted" or self.clock.now() >= ends_at:
+                    return  # after a stall, this setpoint no longer fits the others'
                 if self.plan.setpoints:
-                    await self._step(slot, revert_at)
-                await self._watch_until(begins_at + self.plan.sample_after_s)
+                    await self._step(slot, revert_at=min(behind_at, self.plan.end_at))
+                await self._watch_before(sample_at)
+                await self.clock.sleep_until(sample_at)
                 await self._sample(slot)
-                await self._watch_until(ends_at)
+                await self._watch_before(ends_at)
         except TimeoutError:
             if self.plan.setpoints:
                 raise _Stop("failed", f"it fell a whole slot behind in slot {slot}") from None
@@ -145,14 +148,13 @@ class Probe:
         self._on_progress(self.result())
         self._guard(phases)
 
-    async def _watch_until(self, at: float) -> None:
-        """Wait, reading the voltage as often as that cannot delay what is due at `at`."""
+    async def _watch_before(self, at: float) -> None:
+        """Keep reading the voltage, for as long as that cannot delay what is due at `at`."""
         every_s = self._limits.watch_every_s
         while self.plan.setpoints and self.clock.now() + 1.25 * every_s + 2 * self._read_s < at:
             await asyncio.sleep(every_s)
             phases, _ = await self._read()
             self._guard(phases)
-        await self.clock.sleep_until(at)
 
     async def _read(self) -> tuple[tuple[PhaseValues, ...], str | None]:
         began_at = self.clock.now()

@@ -146,8 +146,9 @@ class FeederRunner:
 
     async def _run_cycles(self, *, now: bool, cycles: int | None) -> None:
         await self._upkeep.get_ready(wait_for_agents=now and not self.paused)
-        if now:
-            self._head_start_s = FIRST_HEAD_START_S
+        if now:  # a cycle that is bound to be skipped must not use up a coming dispatch
+            can_run = self.context.roster.online and not self.hindrance(self.context.clock())
+            self._head_start_s = FIRST_HEAD_START_S if can_run else 0.0
         self._alarm.set()
         ended = 0
         while cycles is None or ended < cycles:

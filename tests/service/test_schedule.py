@@ -1,5 +1,6 @@
 import asyncio
 import time
+from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -7,7 +8,7 @@ import pytest
 from pydantic import ValidationError
 
 from orchestrator.campaign.operation import Blackout, Operation
-from simulators.host_faults import ClockJump, Crash
+from simulators.host_faults import ClockJump, Crash, Partition
 from tests.support.virtual.loop import virtual
 from tests.support.virtual.world import World, toy_campaign
 
@@ -105,6 +106,22 @@ async def test_now_waits_for_agents_that_start_later():
             await asyncio.sleep(4)
 
         assert (await world.next_report()).status == "complete"
+
+
+@virtual
+async def test_now_with_no_agents_is_skipped_and_leaves_the_next_dispatch_its_cycle():
+    async with World(toy_campaign(**REAL_PACE), now=True).running() as world:
+        with ExitStack() as faults:
+            for host in world.hosts.values():
+                faults.enter_context(host.suffering(Partition()))
+            await world.next_report()  # they had answered by then
+            with world.server.suffering(Crash()):
+                await asyncio.sleep(1300)
+            skipped = await world.next_report()
+        scheduled = await world.next_report()
+
+    assert skipped.reason.startswith("no device can take part (inv-1: offline;")
+    assert (scheduled.status, scheduled.dispatch_at.minute) == ("complete", 40)
 
 
 @virtual

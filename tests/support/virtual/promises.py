@@ -89,15 +89,21 @@ def _excursions(world, history, tripping, probes):
             continue
         if tripping.ended_s > due_s:
             yield f"{tripping} went on through a voltage excursion"
-        # The others can only stop if the news can reach them, and the device can be quick.
-        kinds = {kind for (kind, _), spans in history.spans.items() if spans}
-        if kinds <= {"excursion", "replay", "agent duplication", "agent clock_jump"}:
+        if _news_can_travel(history, tripping.sent_s, due_s + SLACK_S):
             for other in probes:
-                if (
-                    other.plan.cycle_id == tripping.plan.cycle_id
-                    and other.ended_s > due_s + SLACK_S
-                ):
+                same_cycle = other.plan.cycle_id == tripping.plan.cycle_id
+                if same_cycle and other.ended_s > due_s + SLACK_S:
                     yield f"{other} went on after {tripping.agent} had tripped"
+
+
+def _news_can_travel(history, from_s, to_s):
+    harmless = ("excursion", "replay", "bad plan", "duplication", "skew", "jump", "estimate")
+    return not any(
+        began_s < to_s and from_s < ended_s
+        for (kind, _), spans in history.spans.items()
+        if not kind.endswith(harmless)
+        for began_s, ended_s in spans
+    )
 
 
 def true_times(world, history, probes):
