@@ -5,7 +5,7 @@ from contextlib import closing
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 from orchestrator.errors import GridprobeError, InputError
 from orchestrator.web.contact import TOKEN_VARIABLE, find_token, find_url
@@ -41,7 +41,8 @@ class Client:
         return feeders
 
     def control(self, feeder: str, action: str, *, operator: str, reason: str) -> None:
-        self._call("POST", f"/feeders/{feeder}/{action}", {"operator": operator, "reason": reason})
+        path = f"/feeders/{quote(feeder, safe='')}/{action}"
+        self._call("POST", path, {"operator": operator, "reason": reason})
 
     def _call(self, method: str, path: str, body: object = None) -> Any:
         status, content = self._exchange(method, path, body)
@@ -57,7 +58,7 @@ class Client:
         if status == 422:
             raise InputError(*(f"{each['loc'][-1]}: {each['msg']}" for each in detail or ()))
         if detail:
-            raise GridprobeError(detail)
+            raise InputError(detail) if status == 404 else GridprobeError(detail)
         return answer
 
     def _exchange(self, method: str, path: str, body: object) -> tuple[int, bytes]:

@@ -47,6 +47,13 @@ class Overview(StoredFeeder):
         notices.sort(key=lambda notice: ("error", "warning", "info").index(notice.level))
         return cls(**fields, at=now, live=status and _live(status), attention=tuple(notices))
 
+    @classmethod
+    def without_store(cls, status: FeederStatus, cause: str) -> "Overview":
+        unknown = dict.fromkeys(StoredFeeder.model_fields) | {"feeder": status.feeder}
+        problems = (f"the store cannot be read: {cause}", *status.problems)
+        status = status.model_copy(update={"problems": problems})
+        return cls.of(StoredFeeder.model_validate(unknown), status, status.at)
+
 
 def _live(status: FeederStatus) -> Live:
     dispatches = [each.dispatch_at for each in (status.cycle, status.last_cycle) if each]

@@ -152,6 +152,8 @@ def test_controls_and_status_find_the_service_by_its_data_folder(run, tmp_path, 
         assert [runner.paused.reason for runner in runners] == ["storm", "storm"]
         assert run("resume", "south")[0] == 0
         assert [bool(runner.paused) for runner in runners] == [True, False]
+        code, out, err = run("resume", "no where", "south")
+        assert (code, "south: resumed" in out, "no feeder 'no where'" in err) == (2, True, True)
         code, _, err = run("abort", "south")
         assert (code, "No cycle is running" in err) == (1, True)
         code, out, _ = run("status")

@@ -87,14 +87,17 @@ async def test_an_open_stream_ends_cleanly_with_the_service(tmp_path):
 
 
 async def test_a_pause_that_cannot_be_stored_still_holds_and_says_so(tmp_path, monkeypatch):
-    async def full(*_):
+    async def full(*_, **__):
         raise StoreError("database or disk is full")
 
     async with operating(tmp_path) as (site, http):
-        monkeypatch.setattr(site.service.runners["north"].context.ledger, "set_pause", full)
+        monkeypatch.setattr(site.service.database, "run", full)
         answer = await http.post(f"{NORTH}/pause")
         assert (answer.status_code, "a restart would undo it" in answer.text) == (503, True)
-        assert (await http.get(NORTH)).json()["paused_since"]
+        [feeder] = (await http.get("/api/v1/feeders")).json()["feeders"]
+        assert feeder["paused_since"]
+        assert "the store cannot be read" in feeder["attention"][0]["message"]
+        assert (await http.get("/api/v1/cycles")).status_code == 503
 
 
 async def test_controls_refuse_what_they_cannot_do(tmp_path):

@@ -79,23 +79,19 @@ def _control(
     if feeders and everything:
         raise InputError("Name feeders or give --all, but not both.")
     client = Client(url, data_dir)
-    names = [each["feeder"] for each in client.feeders() if each["live"] or feeders]
-    if feeders:
-        names = [choose_feeder(names, name) for name in feeders]
-    elif not (everything and names):
+    names = feeders or [each["feeder"] for each in client.feeders() if each["live"]]
+    if not (feeders or (everything and names)):
         names = [choose_feeder(names, None)]
-    refused = False
+    exit_status = 0
     for name in names:
         try:
             client.control(name, action, operator=_operator(), reason=" ".join(reason.split()))
-        except InputError:
-            raise
         except GridprobeError as error:
             typer.echo(f"{name}: {error}", err=True)
-            refused = True
+            exit_status = max(exit_status, 2 if isinstance(error, InputError) else 1)
         else:
             typer.echo(f"{name}: {done}")
-    raise typer.Exit(int(refused))
+    raise typer.Exit(exit_status)
 
 
 def _operator() -> str:

@@ -9,6 +9,7 @@ from fastapi import APIRouter, Query, Response
 from orchestrator.probing.estimation.results import Result
 from orchestrator.service.status import AgentStatus, status_of
 from orchestrator.service.store import queries
+from orchestrator.service.store.database import StoreError
 from orchestrator.web.api.cycles import Loads, loads_of, stored_report
 from orchestrator.web.api.parameters import STORABLE, Cursor, Name, Since, Until, found, problems
 from orchestrator.web.backend import Backend, BackendDep
@@ -100,9 +101,15 @@ async def get_load_history(
 
 
 async def overviews(backend: Backend, only: str | None = None) -> list[Overview]:
-    now = backend.now()
-    stored = await backend.read(lambda c: queries.list_feeders(c, now, only))
-    runners = backend.service.runners
+    """Without the store, this process's own feeders still show, so that they can be paused."""
+    now, runners = backend.now(), backend.service.runners
+    try:
+        stored = await backend.read(lambda c: queries.list_feeders(c, now, only))
+    except StoreError as error:
+        own = [runner for name, runner in runners.items() if only in (None, name)]
+        if not own:
+            raise
+        return [Overview.without_store(status_of(runner), str(error)) for runner in own]
     return [
         Overview.of(each, status_of(runners[each.feeder]) if each.feeder in runners else None, now)
         for each in stored

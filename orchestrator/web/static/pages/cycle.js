@@ -162,7 +162,14 @@ function loadPanels(cycle, signal) {
     rows.show(cycle.loads.filter((load) => load.bus.toLowerCase().includes(text)));
   plot.show(cycle);
   const meaning = "“From data” is the share of the prior's variance that the readings removed.";
-  return [plot, panel(["Loads", search("Filter by bus", filter)], rows, note(meaning))];
+  return [
+    plot,
+    panel(
+      [`All ${cycle.loads.length} loads`, search("Filter by bus", filter)],
+      rows,
+      note(meaning),
+    ),
+  ];
 }
 
 function droppedPanel({ agents, dropped }) {
@@ -195,5 +202,5 @@ function agentsPanel({ agents }) {
     timing("Clock doubt", "clock_error_s", true),
     timing("Step delay", "step_delay_s"),
   ];
-  return panel("Agents", table(columns, { rows: agents }));
+  return panel(`${agents.length} agents`, table(columns, { rows: agents }));
 }

@@ -29,12 +29,15 @@ export function loadsTable({ feeder, loads, true_loads }) {
     simulated && truth("True kvar", 1, "q_sigma_kvar"),
     { title: "From data", numeric: true, sort: (load) => load.data_share, cell: dataShare },
     { title: "Rests on", minor: true, cell: (load) => SUPPORT[load.support] },
-    unbalanced && { title: "kW by phase", minor: true, cell: byPhase },
+    unbalanced && { title: "Phases, with their kW", minor: true, cell: byPhase },
   ];
   return table(columns.filter(Boolean), { rows: loads, most: 100, none: "No load matches." });
 }
 
-const byPhase = (load) => load.phases.map((part) => `${part.phase} ${kw(part)}`).join(" · ");
+const byPhase = ({ phases }) =>
+  phases.length === 1
+    ? phases[0].phase
+    : phases.map((part) => `${part.phase} ${kw(part)}`).join(" · ");
 
 const dataShare = ({ data_share }) => [
   percent(data_share),
