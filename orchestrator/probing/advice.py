@@ -70,7 +70,7 @@ def advise(
     def error_kw(outlook: _Outlook) -> float:
         return float(np.sqrt(outlook.variance / max(2 * today.unmetered_count, 1)))
 
-    additions = []
+    additions: list[Addition] = []
     while len(additions) < count and best.variance > 0 and best.shortlist:
         before_kw = error_kw(best)
         tried = {

@@ -112,6 +112,12 @@ class Anticipated:
             centre + spread + curvature.max(axis=1, initial=0.0),
         )
 
+    def capacitor_responses(self) -> ComplexArray:
+        """The change of state when each unreported capacitor switches."""
+        changes = np.zeros((self.causes.count, len(self.causes.capacitors)))
+        changes[self.causes.capacitors] = np.eye(changes.shape[1])
+        return self.expected.sensitivity.response(changes)
+
     @property
     def corner_u_pu(self) -> RealArray:
         return self.watch.u_pu(np.hstack([corner.flow.state for corner in self.corners]))
@@ -164,7 +170,7 @@ class Anticipated:
             signs = -np.sign(gradient)
             signs[causes.taps] = signs[causes.capacitors] = 0
             sides.append((signs, -1))
-        varies = self._exponent_range.any()
+        varies = bool(self._exponent_range.any())
         distinct = dict.fromkeys((tuple(signs * self._widths), k * varies) for signs, k in sides)
         return [self._furthest(np.array(changes), k) for changes, k in distinct]
 

@@ -83,7 +83,8 @@ class Bound:
         slope *= (weights[at, rows] / self.allowances[rows])[:, None]
         of_case = np.eye(len(padded))
         total: ComplexArray = of_case[:, at] @ (on_last * slope)
-        return (total + of_case[:, at + 1] @ (on_next * slope))[1:-1]
+        total += of_case[:, at + 1] @ (on_next * slope)
+        return total[1:-1]
 
     def reach_alone(self, direction: complex) -> RealArray:
         """How far each inverter could go in a direction of unit size, were it the only one."""

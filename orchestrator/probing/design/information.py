@@ -86,4 +86,4 @@ def _directions(
     on_loads = np.vstack(list(unprobed.by_bus(unprobed.carried(candidates)).values()))
     worth = (on_loads**2).sum(axis=0) * (1 - 1 / (1 + slots * gains**2))
     kept = np.argsort(-worth)[:DIRECTIONS]
-    return candidates[:, kept], np.linalg.qr(on_loads[:, kept], mode="r")
+    return candidates[:, kept], np.asarray(np.linalg.qr(on_loads[:, kept], mode="r"))

@@ -30,7 +30,7 @@ class Safety:
                 f"With its taps held, the feeder would sink to {COLLAPSE_PU} pu {reach:.0%} of the "
                 "way to the worst corner of the anticipated range. The plan is proved that far."
             )
-        voltage_slopes, current_slopes, currents_kva = _slopes(anticipated)
+        voltage_slopes, current_slopes = _slopes(anticipated)
         names = [f"the voltage at {name}" for name in watch.port_names] * 2
         self.levels = Bound(LEVELS, voltage_slopes, _voltage_allowances(anticipated, limits), names)
         self.steps = Bound(
@@ -39,11 +39,10 @@ class Safety:
             np.full(len(names), limits.u_step_pu),
             [f"the voltage step at {name}" for name in watch.port_names] * 2,
         )
-        margins_kva = np.maximum(limits.rating_margin * watch.ratings_kva, NO_ALLOWANCE)
         self.currents = Bound(
             LEVELS,
             current_slopes,
-            np.maximum(watch.ratings_kva - currents_kva, margins_kva),
+            _current_allowances(anticipated, limits),
             [f"the rating of {name}" for name in watch.conductor_names],
         )
         self.bounds = [b for b in (self.steps, self.levels, self.currents) if b.allowances.size]
@@ -160,34 +159,43 @@ def _voltage_allowances(anticipated: Anticipated, limits: Limits) -> RealArray:
     if roomy.any():
         lowest[roomy], highest[roomy] = anticipated.voltage_range(np.flatnonzero(roomy))
     spare = np.concatenate([limits.u_max_pu - highest, lowest - limits.u_min_pu])
-    return np.maximum(spare, max(limits.u_margin_pu, NO_ALLOWANCE))
+    allowances: RealArray = np.maximum(spare, max(limits.u_margin_pu, NO_ALLOWANCE))
+    return allowances
 
 
-def _slopes(anticipated: Anticipated) -> tuple[RealArray, RealArray, RealArray]:
-    """The voltages' and the currents' slopes as `Bound` takes them, and the largest currents."""
+def _current_allowances(anticipated: Anticipated, limits: Limits) -> RealArray:
+    watch, expected = anticipated.watch, anticipated.expected.flow
+    to_currents = watch.to_currents(expected.network)
+    expected_kva = to_currents @ expected.state[:, 0]
+    largest_kva = abs(expected_kva)
+    for corner in anticipated.corners:
+        added = watch.to_currents(corner.flow.network) @ corner.flow.state[:, 0] - expected_kva
+        # Regulators may carry the feeder past where this corner stopped, so go the whole way.
+        largest_kva = np.maximum(largest_kva, abs(expected_kva + added / (corner.reach or 1)))
+    largest_kva += abs(to_currents @ anticipated.capacitor_responses()).sum(axis=1)
+    margins_kva = np.maximum(limits.rating_margin * watch.ratings_kva, NO_ALLOWANCE)
+    allowances: RealArray = np.maximum(watch.ratings_kva - largest_kva, margins_kva)
+    return allowances
+
+
+def _slopes(anticipated: Anticipated) -> tuple[RealArray, RealArray]:
+    """The voltages' and the currents' slopes, as `Bound` takes them, covering every corner."""
     watch, count = anticipated.watch, anticipated.into_ports.shape[1]
     per_unit = np.vstack([np.eye(count), 1j * np.eye(count)])
-    least, most = np.array(np.inf), np.array(-np.inf)
-    expected = anticipated.expected.flow
-    expected_kva = watch.to_currents(expected.network) @ expected.state[:, 0]
-    gains, currents_kva = np.array(0.0), abs(expected_kva)
+    least, most, gains = np.array(np.inf), np.array(-np.inf), np.array(0.0)
     for corner in anticipated.corners:
         response = anticipated.response(corner, per_unit)
         rises = anticipated.along_voltages(corner, response)
         least, most = np.minimum(least, rises), np.maximum(most, rises)
-        to_currents = watch.to_currents(corner.flow.network)
-        per_kw, per_kvar = np.hsplit(to_currents @ response, 2)
+        per_kw, per_kvar = np.hsplit(watch.to_currents(corner.flow.network) @ response, 2)
         # The most current that a kVA can add, at whatever power factor.
         gains = np.maximum(gains, (abs(per_kw + 1j * per_kvar) + abs(per_kw - 1j * per_kvar)) / 2)
-        # Regulators may carry the feeder past where this corner stopped, so go the whole way.
-        added = to_currents @ corner.flow.state[:, 0] - expected_kva
-        currents_kva = np.maximum(currents_kva, abs(expected_kva + added / max(corner.reach, 0.05)))
 
     least, most = (np.stack(np.vsplit(each.T, 2), axis=1) for each in (least, most))
     centre, width = (most + least) / 2, (most - least) / 2
     width = HEADROOM * width + (HEADROOM - 1) * abs(centre)
     voltage_slopes = np.zeros((count, 5, 2 * len(watch.ports)))
     voltage_slopes[:, :2], voltage_slopes[:, 2:4] = np.dstack([centre, -centre]), np.tile(width, 2)
-    current_slopes = np.zeros((count, 5, len(currents_kva)))
+    current_slopes = np.zeros((count, 5, len(watch.ratings_kva)))
     current_slopes[:, 4] = HEADROOM * gains.T
-    return voltage_slopes, current_slopes, currents_kva
+    return voltage_slopes, current_slopes

@@ -23,7 +23,7 @@ class Watch:
             np.isfinite(rated)[:, None] & (layout.from_nodes != layout.to_nodes)
         )
         # The series current is watched, so room is left for the charging current at either end.
-        charging = np.abs(layout.charging.sum(axis=2, where=np.eye(layout.charging.shape[1]) > 0))
+        charging = np.abs(layout.charging.diagonal(axis1=1, axis2=2))
         windings = list(self._rated_windings())
         self.ratings_kva: RealArray = np.concatenate(
             [

@@ -130,7 +130,7 @@ class _FlowNetwork:
         need = quota(slots, all_read_angle=self.all_read_angle).need
         served: Counter[int] = Counter()
         matches = []
-        for node in self.unmetered:
+        for node in self.unmetered.tolist():
             meters = [end if end < len(graph.nodes) else onward[end].pop() for end in onward[node]]
             if len(meters) == need:
                 # A meter that reads the angle serves two nodes in each pair of slots.
