@@ -19,6 +19,10 @@ class Command:
     q_kvar: float | None = None
     limit_kw: float | None = None
 
+    @property
+    def parts(self) -> int:
+        return sum(part is not None for part in (self.p_kw, self.q_kvar, self.limit_kw))
+
 
 NOMINAL = Command()
 

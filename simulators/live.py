@@ -5,12 +5,11 @@ import time
 from typing import TextIO
 
 from orchestrator.campaign.model import Campaign
-from orchestrator.grid.feeder import ComplexArray
 from orchestrator.protocol.clock import WallClock, monotonic
 from orchestrator.protocol.messages import PhaseValues
 from simulators.inverter import NOMINAL, Command, SimulatedInverter
 from simulators.physics.circuit import Flow
-from simulators.plant import Plant
+from simulators.plant import STEADY, Plant
 
 
 class LivePlant:
@@ -41,7 +40,7 @@ class LivePlant:
         self._time_of_cycle = time_of_cycle
         self._acting: set[str] = set()
         self._sampled: dict[int, Flow] = {}
-        self._drift: tuple[ComplexArray, float] | None = None
+        self._drift = STEADY
         self._solved: tuple[dict[str, complex], Flow] | None = None
         self._commanded_s = self._slot_began_s = self._used_s = monotonic()
         self._begin_cycle()
@@ -49,13 +48,15 @@ class LivePlant:
     def command(self, inverter_id: str, command: Command, slot: int | None = None) -> None:
         """`slot` is only for the trace, which otherwise gives the plant's own count."""
         self.catch_up()
+        releases = command.parts < self.inverters[inverter_id].command.parts
         self.inverters[inverter_id].obey(command)
         self._commanded_s = monotonic()
         if command == NOMINAL:
             self._acting.discard(inverter_id)
         else:
             self._acting.add(inverter_id)
-            if not self._slot or monotonic() - self._slot_began_s > self.campaign.slot_s / 2:
+            paused = monotonic() - self._slot_began_s > self.campaign.slot_s / 2
+            if not self._slot or (paused and not releases):
                 self._begin_slot()
         self._write_trace(inverter_id, None if command == NOMINAL else slot or self._slot)
         self.catch_up()
@@ -101,7 +102,7 @@ class LivePlant:
     def _begin_cycle(self) -> None:
         self._slot = 0
         self._cycle_began_s = monotonic()
-        self._drift = self._solved = None
+        self._drift, self._solved = STEADY, None
         self.plant.begin_cycle(self._time_of_cycle())
 
     def _begin_slot(self) -> None:

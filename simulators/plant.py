@@ -1,7 +1,7 @@
 """A feeder as it really is: the campaign's, with every imperfection drawn from a seed."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,18 @@ LEAST_LINE_SCALE = 0.05
 
 
 @dataclass(frozen=True)
+class Drift:
+    """One slot's departure from its cycle."""
+
+    loads_kva: ComplexArray | float = 0.0
+    source: float = 0.0
+    reference_deg: float = 0.0
+
+
+STEADY = Drift()
+
+
+@dataclass(frozen=True)
 class ProbeRecord:
     readings: list[Reading]
     loads: dict[str, complex]
@@ -43,7 +55,8 @@ class Plant:
         self.campaign = campaign
         feeder, uncertainty = campaign.grid, campaign.uncertainty
         # A stream for each, so that adding a device or a slot leaves the same feeder and loads.
-        lines, loads, self._cycles, self._slots, sensors = np.random.default_rng(seed).spawn(5)
+        streams = np.random.default_rng(seed).spawn(6)
+        lines, loads, self._cycles, self._slots, sensors, self._references = streams
         self.network = _network(campaign)
         self.line_scales = {
             line.name: tuple(lines.normal(1, uncertainty.line_error, 2).clip(LEAST_LINE_SCALE))
@@ -105,17 +118,20 @@ class Plant:
         loads = self.loads_kva + self._steps_kva
         return self.circuit.solve(loads, self._outputs({}), regulate=True)
 
-    def draw_drift(self) -> tuple[ComplexArray, float]:
-        """One slot's departure of the loads and of the source voltage."""
-        source = self._slots.normal(0, self.campaign.uncertainty.source_drift_pu)
-        return self.loads.drift(self._slots), source
+    def draw_drift(self) -> Drift:
+        uncertainty = self.campaign.uncertainty
+        return Drift(
+            source=self._slots.normal(0, uncertainty.source_drift_pu),
+            loads_kva=self.loads.drift(self._slots),
+            reference_deg=self._references.normal(0, uncertainty.theta_reference_deg),
+        )
 
-    def solve(self, setpoints: Setpoints, drift: tuple[ComplexArray, float] | None = None) -> Flow:
+    def solve(self, setpoints: Setpoints, drift: Drift = STEADY) -> Flow:
         """The true state within the present cycle, with every control held still."""
-        load_drift, source_drift = drift or (0.0, 0.0)
-        self.network.scale_source(self.source_scale + source_drift)
-        loads = self.loads_kva + self._steps_kva + load_drift
-        return self.circuit.solve(loads, self._outputs(setpoints))
+        self.network.scale_source(self.source_scale + drift.source)
+        loads = self.loads_kva + self._steps_kva + drift.loads_kva
+        flow = self.circuit.solve(loads, self._outputs(setpoints))
+        return replace(flow, reference_deg=drift.reference_deg)
 
     def nominal_kva(self, inverter: Inverter) -> complex:
         """A battery idles, and PV gives all that the sun allows."""

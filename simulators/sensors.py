@@ -38,7 +38,8 @@ class Sensor:
 
     def read(self, flow: Flow, slot: int) -> list[Reading]:
         voltages, powers = self.true_values(flow)
-        magnitudes, angles = np.abs(voltages) + self.bias_pu, np.angle(voltages, deg=True)
+        turn = np.exp(1j * np.radians(flow.reference_deg))
+        magnitudes, angles = np.abs(voltages) + self.bias_pu, np.angle(voltages * turn, deg=True)
         values = np.array([magnitudes, angles, powers.real, powers.imag])
         values += self._noise * self._rng.standard_normal(values.shape)
         u_step, power_step = self.device.u_resolution_pu, self.device.power_resolution_kw

@@ -26,6 +26,8 @@ class Flow:
     """Into the network, from the loads, inverters and source at each node."""
     loads_kva: ComplexArray
     """What each load really consumes at this voltage."""
+    reference_deg: float = 0.0
+    """What the sensors' common time reference adds to every angle."""
 
 
 class Circuit:

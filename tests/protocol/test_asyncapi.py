@@ -1,10 +1,12 @@
 import json
+import re
 
 import jsonschema
 import pytest
 
 from orchestrator.protocol import messages, wire
 from orchestrator.protocol.asyncapi import asyncapi_document
+from tests.support import ROOT
 
 DOCUMENT = asyncapi_document()
 PLAN = messages.Plan(
@@ -52,3 +54,14 @@ def test_the_schema_refuses_what_the_agent_refuses(change):
         wire.decode(wire.COMMANDS, json.dumps(message).encode())
     with pytest.raises(jsonschema.ValidationError):
         validate("commands", message)
+
+
+def test_the_examples_for_other_languages_are_valid_messages():
+    page = (ROOT / "docs" / "writing-an-agent.md").read_text()
+    examples = re.findall(
+        r"^// (in|out)\b.*?\n(\{.*?\})\n(?=//|```)", page, re.DOTALL | re.MULTILINE
+    )
+    assert len(examples) == 7
+    for direction, text in examples:
+        validate("commands" if direction == "in" else "events", json.loads(text))
+        wire.decode(wire.COMMANDS if direction == "in" else wire.EVENTS, text.encode())

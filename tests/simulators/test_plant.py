@@ -125,6 +125,13 @@ def test_source_error_is_new_each_cycle_and_drift_each_slot():
     assert np.diff(head).std() == pytest.approx(1e-3 * 2**0.5, rel=0.12)
 
 
+def test_the_angle_reference_turns_every_device_alike_in_each_slot():
+    readings = Plant(trio(uncertainty=only(theta_reference_deg=5))).probe([{}] * 400).readings
+    head, other = (values(readings, bus, "theta_deg") for bus in ("1", "6"))
+    assert head.std() == pytest.approx(5, rel=0.12)
+    assert np.ptp(other - head) < 1e-6
+
+
 def test_load_drift_is_a_share_of_the_kva_on_p_and_on_q():
     readings = Plant(trio(uncertainty=only(load_drift=0.01))).probe([{}] * 500).readings
     for field in ("p_kw", "q_kvar"):

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean, variance
+from typing import NamedTuple
 
 from orchestrator.agent.device import Device
 from orchestrator.agent.driver import DeviceError
@@ -55,6 +56,12 @@ class Response:
     @property
     def q_reversed(self) -> bool:
         return self.asked_kva.imag * self.seen_kva.imag < 0
+
+
+class _Change(NamedTuple):
+    after_s: float
+    kva: complex
+    u_pu: float
 
 
 async def measure_noise(device: Device) -> Noise:
@@ -109,25 +116,39 @@ async def measure_step(
     assert noise.mean_kva is not None and noise.mean_u_pu is not None
     asked = complex(step.p_kw - nominal.p_kw, step.q_kvar - nominal.q_kvar)
     hold_s = min(LONGEST_STEP_S, limits.max_probe_s)
-    settled: list[tuple[float, complex, float]] = []
+    changes: list[_Change] = []
     await _guarded_reading(device, limits)
-    sample = 0.0, 0j, 0.0
     began_s = monotonic()
     try:
         await device.apply(step, slot=1, revert_after_s=hold_s)
         write_s = monotonic() - began_s
-        while len(settled) < SETTLED_SAMPLES and monotonic() < began_s + hold_s:
+        while True:
             total_kva, u_pu = await _guarded_reading(device, limits)
-            seen = total_kva - noise.mean_kva
-            sample = monotonic() - began_s, seen, u_pu - noise.mean_u_pu
-            settled = [*settled, sample] if _has_followed(asked, seen, noise) else []
+            after_s = monotonic() - began_s
+            changes.append(_Change(after_s, total_kva - noise.mean_kva, u_pu - noise.mean_u_pu))
+            if after_s > 0.9 * hold_s or _has_levelled_off(changes, asked):
+                break
             await asyncio.sleep(SAMPLE_EVERY_S)
     finally:
         await device.restore()
-    if len(settled) < SETTLED_SAMPLES:
-        return Response(asked, sample[1], sample[2], write_s, None)
-    times_s, powers, voltages = zip(*settled, strict=True)
-    return Response(asked, sum(powers) / len(powers), fmean(voltages), write_s, times_s[0])
+    last = changes[-SETTLED_SAMPLES:]
+    seen = sum(change.kva for change in last) / len(last)
+    # Against where it ended, not what was asked: the site's own load moves meanwhile.
+    band_kva = max(0.1 * abs(seen), SIGNIFICANT_SIGMAS * noise.total_kw)
+    arrived = (change.after_s for change in changes if abs(change.kva - seen) <= band_kva)
+    settled_s = next(arrived, None) if _is_half_way(seen, asked) else None
+    return Response(asked, seen, fmean(change.u_pu for change in last), write_s, settled_s)
+
+
+def _has_levelled_off(changes: Sequence[_Change], asked: complex) -> bool:
+    """After five times as long as its first half took, even an exponential has."""
+    times_s = [change.after_s for change in changes if _is_half_way(change.kva, asked)]
+    return len(times_s) >= SETTLED_SAMPLES and times_s[-SETTLED_SAMPLES] >= 5 * times_s[0]
+
+
+def _is_half_way(seen: complex, asked: complex) -> bool:
+    """In size alone, since the sign is what is being measured."""
+    return abs(seen.real) >= abs(asked.real) / 2 and abs(seen.imag) >= abs(asked.imag) / 2
 
 
 async def _guarded_reading(device: Device, limits: AgentLimits) -> tuple[complex, float]:
@@ -139,15 +160,6 @@ async def _guarded_reading(device: Device, limits: AgentLimits) -> tuple[complex
     if total is None or not voltages:
         raise DeviceError("Stopped: the device no longer gives its voltage and net power.")
     return total, fmean(voltages)
-
-
-def _has_followed(asked: complex, seen: complex, noise: Noise) -> bool:
-    """In size alone, since the sign is what is being measured."""
-    return all(
-        abs(abs(got) - abs(wanted)) <= max(0.1 * abs(wanted), SIGNIFICANT_SIGMAS * noise.total_kw)
-        for wanted, got in ((asked.real, seen.real), (asked.imag, seen.imag))
-        if wanted
-    )
 
 
 def _total_kva(phases: Sequence[PhaseValues]) -> complex | None:

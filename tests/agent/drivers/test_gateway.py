@@ -43,7 +43,9 @@ COMMON = "feeder: north\nid: inv-1\nbroker: mqtt://127.0.0.1\nstate_dir: state\n
 @pytest.fixture
 def gridprobe_campaign():
     battery = Inverter(id="bat", bus="6", kind="battery", kva=100, response_s=0.5)
-    return trio(inverters=(battery,), uncertainty=only(u_noise_pu=1e-3, power_noise_kw=0.1))
+    return trio(
+        inverters=(battery,), uncertainty=only(u_noise_pu=1e-3, power_noise_kw=0.1, load_drift=0.03)
+    )
 
 
 @pytest.fixture

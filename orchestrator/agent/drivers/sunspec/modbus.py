@@ -88,7 +88,7 @@ class Connection:
             self.close()
             self._client = self._new_client()
             if not await self._client.connect():
-                raise DeviceError(f"cannot connect to {self.name}")
+                raise DeviceError(f"cannot connect to {self.name}. Check it, and that Modbus is on")
         return self._client
 
     def _new_client(self) -> ModbusBaseClient:
