@@ -5,6 +5,7 @@ python -m benchmarks.fault_schedules --safeguards
 """
 
 import argparse
+import gc
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -19,7 +20,7 @@ def play_all(seeds: range) -> bool:
     faults: Counter[str] = Counter()
     statuses: Counter[str] = Counter()
     violations = 0
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(initializer=gc.freeze) as pool:
         for played, outcome in enumerate(pool.map(play_schedule, seeds, chunksize=25), start=1):
             faults += outcome.faults
             statuses += outcome.statuses

@@ -98,6 +98,10 @@ def status_of(runner: FeederRunner) -> FeederStatus:
     context, cycle, pause = runner.context, runner.cycle, runner.paused
     now = context.now()
     next_start = context.schedule.next_start(now.timestamp())
+    latest = cycle.report if cycle else runner.publisher.last_cycle
+    if latest:  # it may have been brought forward from a start that is yet to come
+        its_start = context.schedule.start(latest.dispatch_at.timestamp())
+        next_start = max(next_start, context.schedule.next_start(its_start))
     return FeederStatus(
         feeder=context.campaign.name,
         at=now,

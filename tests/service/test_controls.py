@@ -66,7 +66,9 @@ async def test_probe_now_is_an_extra_cycle_unless_a_scheduled_one_is_close(asked
         world.runner.probe_now(by="desk")
         with pytest.raises(ControlError, match="already running"):
             world.runner.probe_now(by="desk")
-        reports = [await world.next_report(), await world.next_report()]
+        first = await world.next_report()
+        assert world.server.service.statuses()[0].next_dispatch_at.minute == minutes[1]
+        reports = [first, await world.next_report()]
 
     assert [report.dispatch_at.minute for report in reports] == minutes
     assert [report.trigger for report in reports] == ["request", "schedule"]

@@ -72,10 +72,13 @@ def test_the_service_is_killed_at_each_step(rig, tmp_path):
     arguments += ["--now", "--cycles", 1, "--json", "--http", "off"]
     for step in STEPS:
         doomed = [sys.executable, "-m", "tests.support.doomed_service", step]
-        with Process(tmp_path / "service", *doomed, *arguments) as service:
+        command = [GRIDPROBE] if step == "probe" else doomed
+        with Process(tmp_path / "service", *command, *arguments) as service:
+            if step == "probe":
+                wait_until(rig.trace.off_nominal, "the first step")
+                service.kill()
+                wait_until(lambda: not rig.trace.off_nominal(), "nominal, with no service")
             assert service.wait() == -signal.SIGKILL, service.stderr
-        if step == "probe":  # the agents carry it through alone
-            wait_until(rig.trace.excursions_s, "the orphaned probe to end")
 
     with Process(tmp_path / "service", GRIDPROBE, *arguments) as service:
         assert service.wait() == 0, service.stderr

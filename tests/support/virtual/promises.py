@@ -143,7 +143,7 @@ def nothing_lost(world, history, probes):
     for (cycle_id, agent), result in history.results.items():
         if cycle_id in stored and stored[cycle_id].results.get(agent) != result:
             yield f"the result of {agent} in {cycle_id} is not in the store as it was sent"
-    for probe in filter(lambda probe: probe.genuine, probes):
+    for probe in filter(lambda probe: probe.plan.cycle_id in stored, probes):
         result = stored[probe.plan.cycle_id].results.get(probe.agent)
         sampled = {sample.slot for sample in result.samples} if result else set()
         certain = probe.steps[:-1]

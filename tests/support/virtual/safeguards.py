@@ -21,7 +21,8 @@ from tests.support.virtual.schedules import play_schedule
 @dataclass(frozen=True)
 class Safeguard:
     name: str
-    promise: int
+    symptom: str
+    """Part of the violation that its removal must cause."""
     removed: Callable
     seed: int = 0
     """A schedule that is known to need it, so that the quick test does not have to search."""
@@ -30,7 +31,7 @@ class Safeguard:
         with self.removed():
             for seed in seeds:
                 for violation in play_schedule(seed).violations:
-                    if f"promise {self.promise}" in violation:
+                    if self.symptom in violation:
                         return violation
         return None
 
@@ -81,23 +82,44 @@ def _trusting_clocks():
 
 
 SAFEGUARDS = [
-    Safeguard("return to nominal", 1, _around(Device, "restore", _pretending)),
-    Safeguard("the device's revert timer", 1, _around(Device, "apply", _no_timer), 46),
-    Safeguard("restore at start", 1, _around(Device, "__init__", _assuming_nominal), 17),
-    Safeguard("rating and length limits", 2, _without(Admission, "_to_content")),
-    Safeguard("rest between probes", 2, _without(Admission, "rest_after"), 12),
-    Safeguard("refusal of retained plans", 2, _around(Agent, "_receive", _ignoring_retained), 30),
-    Safeguard("voltage guard", 2, _without(AgentLimits, "excursion"), 7),
-    Safeguard("abort after a trip", 2, _without(Squad, "_abort"), 57),
-    Safeguard("clock correction", 3, _trusting_clocks, 3),
+    Safeguard("return to nominal", "off nominal", _around(Device, "restore", _pretending)),
+    Safeguard("the device's revert timer", "off nominal", _around(Device, "apply", _no_timer), 46),
     Safeguard(
-        "screening of late steps", 3, _without(screening._Disturbances, "calm_stretch", 0), 39
+        "restore at start", "off nominal", _around(Device, "__init__", _assuming_nominal), 17
     ),
-    Safeguard("samples saved as they come", 4, _without(Spool, "draft"), 17),
-    Safeguard("waiting for the receipt", 4, _around(Spool, "submit", _forgetting_at_once)),
-    Safeguard("revision by late results", 4, _without_async(aftercare, "revise_one")),
-    Safeguard("deadline", 5, _without(Schedule, "deadline", 4e9), 24),
-    Safeguard("record of missed cycles", 5, _without_async(aftercare, "record_missed")),
-    Safeguard("closing of unfinished cycles", 5, _without_async(aftercare, "close_unfinished")),
-    Safeguard("one claim for each dispatch", 5, _around(Ledger, "_is_claimed", _claiming_again)),
+    Safeguard("rating and length limits", "obeyed a plan", _without(Admission, "_to_content")),
+    Safeguard("rest between probes", "before its rest", _without(Admission, "rest_after"), 12),
+    Safeguard(
+        "refusal of retained plans",
+        "was retained",
+        _around(Agent, "_receive", _ignoring_retained),
+        30,
+    ),
+    Safeguard("voltage guard", "voltage excursion", _without(AgentLimits, "excursion"), 7),
+    Safeguard("abort after a trip", "had tripped", _without(Squad, "_abort"), 57),
+    Safeguard("clock correction", "from its time", _trusting_clocks, 3),
+    Safeguard(
+        "screening of late steps",
+        "mixed two states",
+        _without(screening._Disturbances, "calm_stretch", 0),
+        39,
+    ),
+    Safeguard("samples saved as they come", "were lost", _without(Spool, "draft"), 17),
+    Safeguard(
+        "waiting for the receipt", "not in the store", _around(Spool, "submit", _forgetting_at_once)
+    ),
+    Safeguard("revision by late results", "came late", _without_async(aftercare, "revise_one")),
+    Safeguard("deadline", "after its dispatch", _without(Schedule, "deadline", 4e9), 24),
+    Safeguard("record of missed cycles", "has a gap", _without_async(aftercare, "record_missed")),
+    Safeguard(
+        "closing of unfinished cycles",
+        "left running",
+        _without_async(aftercare, "close_unfinished"),
+    ),
+    Safeguard(
+        "one claim for each dispatch",
+        "probed twice",
+        _around(Ledger, "_is_claimed", _claiming_again),
+        69,
+    ),
 ]

@@ -92,9 +92,11 @@ async def _recovery(world, history):
     """With the faults over, a cycle completes, and nothing of the service's stays in a spool."""
     while not history.recovered:
         complete = (await world.next_report()).status == "complete"
-        await asyncio.sleep(3)
+        await asyncio.sleep(1)
         waiting = [cycle for cycle, _ in world.spooled() if cycle.startswith(FEEDER)]
-        history.recovered = complete and not waiting
+        await asyncio.sleep(3)  # for the last of them to be worked in
+        idle = world.runner.cycle is None  # after a clock jump, the next cycle can follow at once
+        history.recovered = complete and idle and not waiting
 
 
 @contextmanager
