@@ -8,6 +8,7 @@ import typer
 from rich.console import Console
 
 from orchestrator.cli.options import CampaignPath, JsonFlag
+from orchestrator.cli.planning_options import StatePath, read_state
 
 app = typer.Typer()
 
@@ -18,10 +19,7 @@ def estimate(
     readings_path: Annotated[
         Path, typer.Argument(metavar="READINGS", help="One cycle's readings, as CSV or xlsx.")
     ],
-    state_path: Annotated[
-        Path | None,
-        typer.Option("--state", help="Present taps, capacitors, switches and forecast, as YAML."),
-    ] = None,
+    state_path: StatePath = None,
     with_zip: Annotated[bool, typer.Option("--zip", help="Also fit ZIP load models.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -32,14 +30,12 @@ def estimate(
     Example: gridprobe estimate north-12.yaml readings.csv --json
     """
     import orchestrator
-    from orchestrator.campaign.state import FeederState
     from orchestrator.cli.views.loads import loads_table, zip_table
-    from orchestrator.files.yaml_file import read_yaml
     from orchestrator.probing.estimation.zip_loads import zip_loads
 
     campaign = orchestrator.load_campaign(campaign_path)
     readings = orchestrator.read_readings(readings_path)
-    state = read_yaml(state_path, FeederState) if state_path else None
+    state = read_state(state_path)
     with Console(stderr=True).status("Estimating"):
         result = orchestrator.estimate(campaign, readings, state=state)
         zips = zip_loads(campaign, readings, state=state) if with_zip else None
