@@ -20,6 +20,7 @@ HEADINGS = (
     "Identifiable",
     "Demo cycle",
     "Error against the file's",
+    "All three, s",
 )
 TIMEOUT_S = 1200
 
@@ -29,6 +30,7 @@ def row(name, folder):
     path, campaign = SHARED / "feeders" / name, Path(folder) / "campaign.yaml"
     feeder = read_feeder(path)
     difference_pu = largest_difference_pu(feeder, path)
+    started_s = time.monotonic()
     init = gridprobe("init", path, "--out", campaign, "--force", timeout_s=TIMEOUT_S)
     check = gridprobe("check", campaign, "--json", timeout_s=TIMEOUT_S)
     demo = gridprobe("demo", "--feeder", path, "--cycles", 1, "--json", timeout_s=TIMEOUT_S)
@@ -46,6 +48,7 @@ def row(name, folder):
         {True: "yes", False: "no", None: "failed"}[identifiable],
         cycle.get("status", "failed"),
         f"{ratio:.2f}",
+        f"{time.monotonic() - started_s:.0f}",
     )
     worked = not init.returncode and identifiable is not None and not demo.returncode
     return cells, worked and difference_pu < 1e-5
@@ -54,13 +57,13 @@ def row(name, folder):
 def main(parts):
     names = [name for name in shared_feeders() if not parts or any(p in name for p in parts)]
     print("|", " | ".join(HEADINGS), "|\n" + "|---" * len(HEADINGS) + "|")
-    started_s, good = time.monotonic(), 0
+    good = 0
     for name in names:
         with TemporaryDirectory() as folder:
             cells, worked = row(name, folder)
         good += worked
         print("|", " | ".join(cells), "|", flush=True)
-    print(f"\n{good} of {len(names)} work, in {time.monotonic() - started_s:.0f} s")
+    print(f"\n{good} of {len(names)} work")
     return 0 if 0 < good == len(names) else 1
 
 

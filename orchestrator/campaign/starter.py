@@ -18,6 +18,8 @@ from orchestrator.grid.importers import read_feeder
 from orchestrator.grid.powerflow import base_case
 
 MOST_INVERTERS_BY_DEFAULT = 32
+LARGE_FEEDER_NODES = 1500
+"""Above this, half as many are placed: the work of a cycle grows with nodes times readings."""
 
 PMU_GRADE = Uncertainty(
     u_noise_pu=2e-5, theta_noise_deg=0.001, power_noise_kw=0.05, u_bias_pu=2e-4, line_error=0.05
@@ -85,7 +87,8 @@ def _placed(feeder: Feeder, count: int | None) -> list[Inverter]:
     room = len(eligible_buses(feeder))
     if count is None:
         loaded = {load.bus for load in feeder.loads} - feeder.source_buses
-        count = min(max(len(loaded) // 2, 1), MOST_INVERTERS_BY_DEFAULT)
+        most = MOST_INVERTERS_BY_DEFAULT // (2 if len(feeder.nodes) > LARGE_FEEDER_NODES else 1)
+        count = min(max(len(loaded) // 2, 1), most)
     elif not 1 <= count <= room:
         raise InputError(f"This feeder has room for 1 to {room} inverters, one a bus; not {count}.")
     ratings = site_inverters(feeder, count)
