@@ -38,6 +38,7 @@ from tests.support.virtual.world import FEEDER, toy_campaign
 
 SLOTS = 4
 ROUNDS = 5
+LATE_WAITS = 12
 AGENTS_PER_LINK = 1000
 NO_DELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
 
@@ -171,11 +172,15 @@ async def shared_connections(bench: Bench, broker: Broker) -> None:
     with in_other_processes(serve_agents, bench.ids, broker, FEEDER, AGENTS_PER_LINK):
         running = asyncio.create_task(bench.service.run())
         report = await bench.cycle()
-        await until(lambda: bench.runner.cycle is None, "the cycle's end")
-        await asyncio.sleep(5)
-        stored = sum(len(result.samples) for result in bench.stored_results(report).values())
+        for _ in range(LATE_WAITS):
+            results = await asyncio.to_thread(bench.stored_results, report)
+            if len(results) == len(bench.ids):
+                break
+            await asyncio.sleep(10)
+        stored = sum(len(result.samples) for result in results.values())
         running.cancel()
-    print(f"{len(bench.ids)} agents, {AGENTS_PER_LINK} to a connection: {report.status}")
+    print(f"{len(bench.ids)} agents, {AGENTS_PER_LINK} to a connection")
+    print(f"  {report.status}" + (f": {report.reason}" if report.reason else ""))
     print(
         f"  of {SLOTS * len(bench.ids)} readings, {stored} stored and {len(report.readings)} used"
     )

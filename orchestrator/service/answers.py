@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 from orchestrator.protocol.clock import monotonic
 
 ATTEMPTS = 3
+QUEUE_S_PER_AGENT = 0.001  # a large fleet's earlier messages may still be queued ahead of ours
 
 T = TypeVar("T")
 
@@ -30,7 +31,8 @@ class Answers(Generic[T]):
                 self._all_in.set()
 
     async def wait(self, patience_s: float) -> None:
-        """Until all have answered, or none has for `patience_s`. This suits any fleet size."""
+        """Until all have answered, or none has for `patience_s`."""
+        patience_s = max(patience_s, QUEUE_S_PER_AGENT * (len(self.missing) + len(self.received)))
         self._last_heard_s = monotonic()
         while self.missing:
             heard_s = self._last_heard_s
