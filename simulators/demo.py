@@ -14,7 +14,7 @@ from simulators.plant import Plant
 EXAMPLE = "baran-wu-33.yaml"
 MOST_SLOTS = 8
 LEAST_SLOT_S = 0.5
-LEAST_PERIOD_S = 12
+LEAST_PERIOD_S = 15
 FIRST_CYCLE_S = 10 * 3600.0
 """The simulated day starts at 10:00 whatever the real time, so that PV has sun to curtail."""
 
