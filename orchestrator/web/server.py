@@ -39,6 +39,8 @@ async def serving(
 ) -> AsyncIterator[Endpoint]:
     """`true_loads` is for a simulation to fill in as its cycles end."""
     with _listen(address) as listener:
+        # Or an answer's body can wait 40 ms for its header to be acknowledged.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         host, port = listener.getsockname()[:2]
         access = Access(ensure_token(data_dir), is_loopback(host))
         backend = Backend(service, true_loads)
