@@ -15,6 +15,9 @@ EXAMPLE = "baran-wu-33.yaml"
 MOST_SLOTS = 8
 LEAST_SLOT_S = 0.5
 LEAST_PERIOD_S = 15
+MOST_NODES_REHEARSED = 1000
+PLANNING_S_PER_NODE = 0.015
+"""A generous guess, where a rehearsal would hold up the first report."""
 FIRST_CYCLE_S = 10 * 3600.0
 """The simulated day starts at 10:00 whatever the real time, so that PV has sun to curtail."""
 
@@ -35,11 +38,18 @@ def compressed(campaign: Campaign) -> Campaign:
     limits = campaign.limits.model_copy(update={"interval_s": MOST_SLOTS * slot_s})
     changes = {"slot_s": slot_s, "limits": limits, "reply_timeout_s": slot_s / 2}
     campaign = campaign.model_copy(update=changes)
-    began_s = time.perf_counter()
-    check(campaign)
-    needed_s = (MOST_SLOTS + 6) * slot_s + 6 * (time.perf_counter() - began_s)
+    needed_s = (MOST_SLOTS + 6) * slot_s + 6 * _planning_s(campaign)
     period_s = max(LEAST_PERIOD_S, math.ceil(needed_s))
     return campaign.model_copy(update={"dispatch_every_min": period_s / 60, "lead_s": period_s})
+
+
+def _planning_s(campaign: Campaign) -> float:
+    nodes = len(campaign.grid.nodes)
+    if nodes > MOST_NODES_REHEARSED:
+        return nodes * PLANNING_S_PER_NODE
+    began_s = time.perf_counter()
+    check(campaign)
+    return time.perf_counter() - began_s
 
 
 def demo_plant(campaign: Campaign, seed: int, real_period_s: float) -> LivePlant:

@@ -89,14 +89,17 @@ class LivePlant:
         return self.plant.unmetered_loads(flows or [self.flow()])
 
     def catch_up(self) -> None:
-        """Begin a new cycle if the last has ended, or if a period has gone by with no probe."""
-        now_s, period_s = monotonic(), 60 * self.campaign.dispatch_every_min
+        """Begin a new cycle if the last probe has ended, or if none has come for long.
+
+        The waits are longer than any from a poll to its probe, which relies on what the poll saw.
+        """
+        now_s, period_s = monotonic(), self.campaign.period_s
         probe_ended = self._slot and not self._acting
-        between_polls = now_s - self._used_s > max(period_s / 2, self.campaign.limits.interval_s)
-        overdue = now_s - self._cycle_began_s > 1.5 * period_s
+        unused = now_s - self._used_s > period_s
+        overdue = now_s - self._cycle_began_s > 3 * period_s
         at_rest = now_s - self._commanded_s > self.campaign.limits.interval_s
         self._used_s = now_s
-        if probe_ended or (at_rest and (between_polls or overdue)):
+        if probe_ended or (at_rest and (unused or overdue)):
             self._begin_cycle()
 
     def _begin_cycle(self) -> None:

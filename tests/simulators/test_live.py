@@ -66,9 +66,9 @@ async def test_the_source_holds_from_a_poll_to_its_probe_and_moves_when_nobody_p
     live = at_noon(trio(uncertainty=only(source_error_pu=0.02)))
     await asyncio.sleep(1000)
     polled = live.measure("head")[0].u_pu
-    await asyncio.sleep(90)
+    await asyncio.sleep(900)
     assert live.measure("head")[0].u_pu == polled
-    await asyncio.sleep(1110)
+    await asyncio.sleep(1300)
     assert live.measure("head")[0].u_pu != pytest.approx(polled, abs=1e-6)
 
 
