@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from orchestrator.campaign.model import Campaign
 from orchestrator.errors import PowerFlowError
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
 from orchestrator.grid.network import Network, Settings
@@ -71,20 +72,12 @@ class Anticipated:
         self._exponents[:loads] = prior.centre[prior.exponent_p]
         self._exponent_range[:loads] = sigmas * prior.sigma[prior.exponent_p]
 
-        causes, doubt = self.causes, campaign.uncertainty
-        self._widths = widths = np.zeros(causes.count)
-        widths[causes.p[:loads]] = campaign.limits.load_range * prior.load_kva
-        widths[causes.q[:loads]] = widths[causes.p[:loads]]
-        widths[causes.p] += self.into_ports @ unsure_kw
-        widths[causes.source] = sigmas * np.hypot(doubt.source_error_pu, doubt.source_drift_pu)
-        widths[causes.line_r] = widths[causes.line_x] = sigmas * prior.sigma[prior.line_r]
-        # A tap or capacitor that is not reported may be in any of its states.
-        taps = [unit.tap for unit in self.connections.layout.regulators if unit.tap]
-        widths[causes.taps] = [max(t.max_ratio - t.ratio, t.ratio - t.min_ratio) for t in taps]
-        widths[causes.capacitors] = 1.0
+        self._widths = _half_widths(campaign, placement, prior)
+        self._widths[self.causes.p] += self.into_ports @ unsure_kw
 
-        flow = self._flow(0 * widths, 0.0)
-        self.expected = Corner(flow, Sensitivity(causes, flow), 0 * widths, reach=1.0)
+        unchanged = np.zeros(self.causes.count)
+        flow = self._flow(unchanged, 0.0)
+        self.expected = Corner(flow, Sensitivity(self.causes, flow), unchanged, reach=1.0)
         self.u_pu = self.watch.u_pu(self.expected.flow.state[:, 0])
         self.corners = self._corners()
 
@@ -212,6 +205,21 @@ class Anticipated:
         )
         network = Network(layout, Settings(r_scales, x_scales))
         return solve(network, self.connections, injections, tolerance_pu=TOLERANCE_PU)
+
+
+def _half_widths(campaign: Campaign, placement: Placement, prior: Unknowns) -> RealArray:
+    """How far each cause may be from its expected value, the inverters aside."""
+    causes, doubt, limits = placement.causes, campaign.uncertainty, campaign.limits
+    loads, sigmas = len(placement.loads), limits.model_sigmas
+    widths = np.zeros(causes.count)
+    widths[causes.p[:loads]] = widths[causes.q[:loads]] = limits.load_range * prior.load_kva
+    widths[causes.source] = sigmas * np.hypot(doubt.source_error_pu, doubt.source_drift_pu)
+    widths[causes.line_r] = widths[causes.line_x] = sigmas * prior.sigma[prior.line_r]
+    # A tap or capacitor that is not reported may be in any of its states.
+    taps = [unit.tap for unit in placement.connections.layout.regulators if unit.tap]
+    widths[causes.taps] = [max(t.max_ratio - t.ratio, t.ratio - t.min_ratio) for t in taps]
+    widths[causes.capacitors] = 1.0
+    return widths
 
 
 def _prior(placement: Placement, beliefs: Beliefs) -> Unknowns:
