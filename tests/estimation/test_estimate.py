@@ -179,3 +179,12 @@ def test_angles_may_turn_together_from_slot_to_slot():
     result = estimate(configured("orchard-road", theta_reference_deg=180), turned)
     assert (result.good, result.findings) == (True, ())
     assert abs(z_scores(result, record.loads)).max() < 4
+
+
+def test_most_readings_missing_still_gives_an_honest_estimate():
+    campaign, rng = configured("baran-wu-33"), np.random.default_rng(0)
+    record = cycle(campaign)
+    result = estimate(campaign, [r for r in record.readings if rng.random() < 0.35])
+    assert (result.good, result.findings) == (True, ())
+    scored = result.model_copy(update={"loads": [x for x in result.loads if x.bus in record.loads]})
+    assert abs(z_scores(scored, record.loads)).max() < 4

@@ -38,9 +38,9 @@ class Fit:
     def degrees_of_freedom(self) -> int:
         """Each unknown with a real prior is also a reading of itself; the others use one up."""
         model, unknowns = self.model, self.model.unknowns
-        unbounded = len(unknowns.columns(unknowns.gaps))
+        unbounded = 0
         if model.placement.uncertainty.load_prior is None:
-            unbounded += len(unknowns.columns(unknowns.load_p, unknowns.load_q))
+            unbounded = len(unknowns.columns(unknowns.load_p, unknowns.load_q))
         return max(int(model.present.sum()) + len(model.evidence.values) - unbounded, 1)
 
     @property
