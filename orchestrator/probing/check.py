@@ -15,10 +15,12 @@ from orchestrator.probing.design.planner import Planner
 from orchestrator.probing.design.room import Room
 from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.identifiability.matching import certify
-from orchestrator.probing.identifiability.rank import MANY_UNKNOWNS, rank_at
+from orchestrator.probing.identifiability.rank import rank_at
 from orchestrator.probing.report import CheckReport
 from orchestrator.probing.situation import Situation
 from orchestrator.probing.verdict import verdict
+
+MANY_UNKNOWNS = 1000  # beyond this, a second rank costs too much for what it could say
 
 
 def check(

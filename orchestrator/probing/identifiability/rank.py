@@ -19,7 +19,6 @@ from orchestrator.probing.situation import Situation
 TOLERANCE = 1e-14
 """A singular value counts when it is above this share of the largest, and above its round-off."""
 BEYOND_DOUBT = 1e-6  # no round-off is this large
-MANY_UNKNOWNS = 1000  # beyond this, a second Jacobian is built only to confirm a full rank
 OVER_ROUND_OFF = 5.0
 LAST_DIGIT_PU = 1e-15
 NUDGE = 1e-14  # too little to change a singular value, but enough to round differently
@@ -41,7 +40,7 @@ def rank_at(situation: Situation, outputs_kva: ComplexArray) -> Rank:
     largest = max(strengths.max(initial=0.0), 1.0)
     counts = strengths > TOLERANCE * largest
     doubtful = counts & (strengths < BEYOND_DOUBT * largest)
-    if doubtful.any() and (unknowns <= MANY_UNKNOWNS or counts.sum() == unknowns):
+    if doubtful.any():
         # Stiff switches lose many digits, so the round-off is measured, direction by direction.
         change = _jacobian(situation, outputs_kva, ports, NUDGE) - jacobian
         round_off = np.linalg.norm(change @ directions[doubtful].T, axis=0)
