@@ -13,7 +13,7 @@ class Uncertainty(Section):
     theta_noise_deg: NonNegativeFloat = 0.01
     """Noise on each voltage angle reading."""
     theta_reference_deg: NonNegativeFloat = 0.0
-    """Error that all angles of a slot share; 180 for PMUs, whose angles turn with the frequency."""
+    """Error that all angles of a slot share, as when their reference wanders; up to 180."""
     power_noise_kw: NonNegativeFloat = 0.2
     """Noise on each reading of p, and of q."""
     u_bias_pu: NonNegativeFloat = 1e-3

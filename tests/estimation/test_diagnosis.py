@@ -86,3 +86,15 @@ def test_sensors_worse_than_stated_are_not_blamed_one_by_one():
     result = estimate(configured("baran-wu-33"), readings)
     assert (result.good, result.loads, result.findings) == (False, (), ())
     assert "do not fit" in result.reason
+
+
+def test_a_slight_fault_that_a_neighbour_could_have_names_both():
+    campaign = configured("baran-wu-33", u_noise_pu=2e-3).model_copy(update={"data": "magnitude"})
+    campaign = campaign.model_copy(update={"inverters": campaign.inverters[3:5]})
+    readings = [
+        replace(r, q_kvar=r.q_kvar + 25) if (r.bus, r.slot) == ("11", 2) else r
+        for r in cycle(campaign).readings
+    ]
+    (finding,) = estimate(campaign, readings).findings
+    assert "bat-11" in finding.message
+    assert "bat-13" in finding.message

@@ -17,6 +17,7 @@ from orchestrator.probing.placement import THETA, P, Q, U
 LEADS = 4  # of each kind, to follow up with a joint test
 LEAST_SHARE = 0.2  # of a misfit; when none explains this much, the noise is just understated
 CURVATURE = 0.1  # the share of a misfit that more amounts may explain through curvature alone
+TOO_CLOSE = 6.0  # in chi-square: odds of 20 to 1
 QUANTITY_NAMES = ("voltage", "angle", "active power", "reactive power")
 SENSOR_PARTS = {
     "voltage": (U,),
@@ -33,6 +34,10 @@ class Suspect:
     remedied: Case
     explains: float = 0.0  # of the chi-square
     threshold: float = 0.0  # what chance alone may explain
+
+    @property
+    def margin(self) -> float:
+        return self.explains - self.threshold
 
 
 def suspects(case: Case, fit: Fit) -> list[Suspect]:
@@ -52,11 +57,27 @@ def suspects(case: Case, fit: Fit) -> list[Suspect]:
     found = [suspect for suspect in found if suspect.explains > max(suspect.threshold, least)]
     # A gross fault bends the linearisation, which favours suspects with many amounts to spare.
     handicap = CURVATURE * max((suspect.explains for suspect in found), default=0)
-    found.sort(key=lambda s: s.threshold + handicap * np.log(s.threshold) - s.explains)
+    found.sort(key=lambda s: handicap * np.log(s.threshold) - s.margin)
     distinct: dict[str, Suspect] = {}
     for suspect in found:
         distinct.setdefault(suspect.finding.message, suspect)
-    return list(distinct.values())
+    return [_with_rivals(suspect, found) for suspect in distinct.values()]
+
+
+def _with_rivals(suspect: Suspect, found: Sequence[Suspect]) -> Suspect:
+    """Says so when the readings can hardly tell this device or line from another."""
+    finding = suspect.finding
+    rivals = dict.fromkeys(
+        other.finding.subject
+        for other in found
+        if other.finding.kind == finding.kind != "slot"
+        and other.finding.subject != finding.subject
+        and abs(other.margin - suspect.margin) < TOO_CLOSE
+    )
+    if not rivals:
+        return suspect
+    message = f"{finding.message}; a fault in {' or '.join(rivals)} would look the same"
+    return replace(suspect, finding=finding.model_copy(update={"message": message}))
 
 
 class _Search:
