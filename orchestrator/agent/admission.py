@@ -26,17 +26,17 @@ class Admission:
     def rest_after(self, end_s: float) -> None:
         self.rested_s = end_s + self.limits.min_rest_s
 
-    def objection(self, plan: Plan, *, epoch: int | None, busy: bool) -> Objection | None:
+    def objection(self, plan: Plan, *, epoch: int, busy: bool) -> Objection | None:
         return (
             self._to_origin(plan, epoch)
             or self._to_content(plan)
             or self._to_timing(plan, busy=busy)
         )
 
-    def _to_origin(self, plan: Plan, epoch: int | None) -> Objection | None:
+    def _to_origin(self, plan: Plan, epoch: int) -> Objection | None:
         if plan.cycle_id in self.closed_cycles:
             return "repeated", "this cycle was already run or called off"
-        if epoch is not None and plan.epoch < epoch:
+        if plan.epoch < epoch:
             return "deposed", f"its owner's epoch {plan.epoch} was succeeded by {epoch}"
         if plan.boot_id != self.boot_id:
             return "restarted", "the plan was made for an earlier run of this agent"

@@ -53,6 +53,7 @@ class Agent:
         self._polls: asyncio.Queue[tuple[Poll, float]] = asyncio.Queue(MAX_WAITING_POLLS)
         self._recent_polls: deque[str] = deque(maxlen=REMEMBERED_POLLS)
         self._polling_epoch: int | None = None
+        self._highest_polling_epoch = 0
         self._poll_limit = wire.RateLimit()
         self._refusal_limit = wire.RateLimit(per_s=2)
         self.refused: Counter[str] = Counter()
@@ -147,7 +148,8 @@ class Agent:
     def _objection(self, plan: Plan) -> Objection | None:
         held = self._armed is not None and self._armed.epoch >= plan.epoch
         busy = held or self._probe is not None
-        objection = self._admission.objection(plan, epoch=self._spool.epoch, busy=busy)
+        epoch = max(self._spool.epoch or 0, self._highest_polling_epoch)
+        objection = self._admission.objection(plan, epoch=epoch, busy=busy)
         if objection is None and not self._device.at_nominal:
             return "not_nominal", "the device has not confirmed its return from the last probe"
         return objection
@@ -208,6 +210,7 @@ class Agent:
         self._recent_polls.append(poll.poll_id)
         if poll.epoch != self._polling_epoch:  # a new service, which lacks what is in the spool
             self._polling_epoch = poll.epoch
+            self._highest_polling_epoch = max(self._highest_polling_epoch, poll.epoch)
             self._spool.resend_soon()
         with suppress(asyncio.QueueFull):
             if self._poll_limit.allows():

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, model_validator
 
 from orchestrator.campaign.base import Section
+from orchestrator.campaign.devices import Identifier
 
 DEFAULT_LEAD_S = 180.0
 
@@ -85,6 +86,8 @@ class Operation(Section):
     """The silence after which agents are asked again: a twentieth of the lead, 0.25 to 2 s."""
     max_clock_error_s: PositiveFloat | None = None
     """The doubt about its clock that leaves an agent out: 15% of a slot's settled part."""
+    group: Identifier | None = None
+    """Feeders of one group, such as those of a substation, take turns and never probe at once."""
     blackouts: tuple[Blackout, ...] = ()
     state_file: Path | None = None
     """The feeder's present state, read before each cycle; relative to the campaign file."""

@@ -19,7 +19,10 @@ DataDir = Annotated[
 DatabaseUrl = Annotated[
     str | None,
     typer.Option(
-        "--database", metavar="URL", envvar="GRIDPROBE_DATABASE", help="Another database."
+        "--database",
+        metavar="URL",
+        envvar="GRIDPROBE_DATABASE",
+        help="Another database: postgresql://USER@HOST/NAME or sqlite:///FILE.",
     ),
 ]
 HttpAddress = Annotated[

@@ -33,12 +33,13 @@ async def close_unfinished(context: Context, publisher: Publisher) -> None:
     """Call only while no cycle runs. An unfinished cycle is never resumed, or probed again."""
     for report in await context.ledger.unfinished():
         reason = "the service stopped, or lost its store, before the cycle ended"
-        for agent in context.campaign.devices:
-            context.channel.send(agent.id, messages.Abort(cycle_id=report.cycle_id, reason=reason))
         closed = report.with_(
             status="failed", reason=reason, interrupted=True, finished_at=context.now()
         )
+        # This comes first: it stops a deposed owner, to which its successor's cycle looks alike.
         await context.ledger.conclude(closed, results_used=0)
+        for agent in context.campaign.devices:
+            context.channel.send(agent.id, messages.Abort(cycle_id=report.cycle_id, reason=reason))
         publisher.announce(closed, "missed")
 
 

@@ -26,11 +26,14 @@ from orchestrator.service.screening import screen
 from orchestrator.service.squad import Squad
 from orchestrator.service.store.database import StoreError
 from orchestrator.service.store.ledger import Learned
+from orchestrator.service.store.turns import Turn
 from orchestrator.service.timeline import Timeline
 
 NOTICE_S_PER_AGENT = 0.002  # a plan and a commit take this long to reach one more agent
 LEAST_NOTICE_S = 0.1
 MOST_NOTICE_SHARE = 0.4  # of the time to spare; the rest is for collecting and estimating
+MOST_WAIT_SHARE = 0.75  # likewise, for a feeder that waits for its turn in a group
+TURN_GAP_S = 0.5  # between two turns, on top of the devices' settling and clock errors
 
 
 class _End(Exception):
@@ -129,7 +132,7 @@ class Cycle:
     async def _arm(self, plan: Plan) -> Interval:
         """Send each agent its whole plan, check again if some drop out, and commit the rest."""
         with self.timeline.step("arm") as note:
-            interval, plans = self._draw_up(plan)
+            interval, plans = self._draw_up(plan, await self._choose_start(plan))
             start_at = interval.start_at.timestamp()
             commit_by = start_at - (start_at - self._clock.now()) / 4
             with suppress(TimeoutError):
@@ -140,7 +143,8 @@ class Cycle:
                     self._recast(agent, role="absent", problem=problem)
                 await self._judge(plan)
             self._update(interval=interval)
-            await self._context.ledger.record_intent(self.report, self._learned_before)
+            if await self._context.ledger.record_intent(self.report, self._learned_before):
+                raise _End("aborted", "paused before the probe began")
             if self._abort_reason or self._clock.now() >= start_at:
                 raise _End("failed", "arming was not over by the planned start")
             self._squad.commit(self._taking_part())
@@ -199,15 +203,33 @@ class Cycle:
             raise _End("skipped", verdict.summary)
         return verdict
 
-    def _draw_up(self, plan: Plan) -> tuple[Interval, dict[str, messages.Plan]]:
-        """Fix the start far enough ahead for stragglers, a second check and the commit."""
+    async def _choose_start(self, plan: Plan) -> float:
+        """Far enough ahead for stragglers, a second check and the commit."""
         probe_s = plan.slots * plan.slot_s
-        spare_s = self._deadline - self._clock.now() - probe_s
+        now = self._clock.now()
+        spare_s = self._deadline - now - probe_s
         notice_s = min(self._notice_s(), MOST_NOTICE_SHARE * spare_s)
         if notice_s < LEAST_NOTICE_S:
             raise _End("skipped", f"no time is left for {probe_s:g} s of slots; raise lead_s")
-        start_at = round(self._clock.now() + notice_s, 3)
-        end_at = start_at + probe_s
+        start_at = now + notice_s
+        if group := self._campaign.group:
+            latest = now + MOST_WAIT_SHARE * spare_s
+            start_at = await self._book_turn(group, start_at, latest, probe_s)
+            await self._clock.sleep_until(start_at - notice_s)
+        return round(start_at, 3)
+
+    async def _book_turn(self, group: str, earliest: float, latest: float, probe_s: float) -> float:
+        campaign, zero_at = self._campaign, self._clock.zero_at
+        unsettled_s = enlisting.response_s(campaign.devices)
+        gap_s = TURN_GAP_S + unsettled_s + 2 * enlisting.clock_tolerance_s(campaign)
+        turn = Turn(group, earliest - zero_at, latest - zero_at, probe_s + gap_s)
+        start_s = await self._context.ledger.book(turn)
+        if start_s is None:
+            raise _End("skipped", f"group {group} has no turn free in time; raise lead_s")
+        return zero_at + start_s
+
+    def _draw_up(self, plan: Plan, start_at: float) -> tuple[Interval, dict[str, messages.Plan]]:
+        end_at = start_at + plan.slots * plan.slot_s
         devices = [d for d in self._campaign.devices if self._agents[d.id].role != "absent"]
         interval = Interval(
             start_at=utc(start_at), end_at=utc(end_at), response_s=enlisting.response_s(devices)

@@ -12,6 +12,8 @@ from orchestrator.service.report import CycleReport, StepName
 
 MAX_UNREAD = 256
 
+Action = Literal["pause", "resume", "probe", "abort"]
+
 
 class FeederEvent(Result):
     feeder: str
@@ -43,7 +45,7 @@ class AgentEvent(FeederEvent):
 
 class ControlEvent(FeederEvent):
     kind: Literal["control"] = "control"
-    action: Literal["pause", "resume", "probe", "abort"]
+    action: Action
     by: str
     reason: str = ""
 
@@ -61,6 +63,11 @@ class EventHub:
                 watcher(event)
             except Exception:  # a display's fault must not reach the cycle
                 get_logger(feeder=event.feeder).exception("event_watcher_failed")
+
+    def control(self, feeder: str, at: datetime, action: Action, by: str, reason: str) -> None:
+        """Log and emit what an operator has asked for."""
+        get_logger(feeder=feeder).info("control", action=action, by=by, reason=reason)
+        self.emit(ControlEvent(feeder=feeder, at=at, action=action, by=by, reason=reason))
 
     @contextmanager
     def watching(self, watcher: Callable[[Event], None]) -> Iterator[None]:

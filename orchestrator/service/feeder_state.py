@@ -1,7 +1,7 @@
 """The feeder's present state, from the utility's MQTT message or file, whichever is newer."""
 
 import asyncio
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pydantic import AwareDatetime, TypeAdapter
@@ -42,6 +42,14 @@ class StateSource:
         self._channel = channel
         self._clock = clock
         self._told: _Dated | None = None
+
+    def succeed(self, earlier: "StateSource") -> None:
+        """Keep the last message across a change of campaign, if it still fits the feeder."""
+        if told := earlier._told:
+            try:
+                self._told = replace(told, state=resolved(told.state, self._campaign.grid))
+            except InputError as error:
+                self._channel.refuse(SENDER, "malformed", error.problems[0])
 
     def receive(self, delivery: Delivery) -> None:
         if not delivery.payload or not self._channel.admits(SENDER, "state messages"):

@@ -15,6 +15,10 @@ _GAUGES: dict[str, tuple[str, Callable[[FeederStatus], float | None]]] = {
     "healthy": ("1 unless /healthz fails for this feeder.", lambda s: not s.problems),
     "broker_connected": ("1 while the broker is connected.", lambda s: s.broker_connected),
     "paused": ("1 while the feeder is paused.", lambda s: s.paused_since is not None),
+    "campaign_refused": (
+        "1 while a changed campaign is invalid, and the old one goes on.",
+        lambda s: s.refused_change is not None,
+    ),
     "agents": ("Devices in the campaign.", lambda s: len(s.agents)),
     "agents_online": (
         "Devices that answered the last poll.",

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Collection, Mapping
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import Executor
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -17,6 +17,9 @@ from orchestrator.probing.estimation.estimator import estimate_and_learn
 from orchestrator.probing.estimation.results import Estimate
 from orchestrator.probing.report import CheckReport
 from orchestrator.service.report import CycleReport
+from orchestrator.service.workers import WorkerError
+
+WARM_UP_S = 60.0
 
 T = TypeVar("T")
 
@@ -26,11 +29,16 @@ class Numerics:
 
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
+        self._warm = False
 
     async def warm_up(self) -> None:
         """Have a worker start and load its libraries before a cycle is waiting for it."""
-        with suppress(BrokenExecutor):  # the first cycle will meet it again, and report it
-            await self._run(partial(_decoded, None))
+        if not self._warm:
+            # The first cycle will meet a failure again, and report it.
+            with suppress(WorkerError, TimeoutError):
+                async with asyncio.timeout(WARM_UP_S):
+                    await self._run(partial(_decoded, None))
+            self._warm = True
 
     async def check(
         self,

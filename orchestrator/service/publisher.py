@@ -58,6 +58,13 @@ class Publisher:
 
     def retain(self) -> None:
         """Also called on each connection, since a restarted broker may have lost the message."""
-        if report := self.last_cycle or self.last_estimate:
+        report = self.last_cycle or self.last_estimate
+        if report and not self._may_be_superseded(report):
             payload = report.for_dispatcher(self._context.now())
             self._context.channel.link.send(topics.report(report.feeder), payload, retain=True)
+
+    def _may_be_superseded(self, report: CycleReport) -> bool:
+        """If this process has been frozen, another may have published the next cycle's."""
+        context = self._context
+        next_start = context.schedule.start(report.valid_until.timestamp())
+        return context.ledger.shared and context.clock() >= next_start

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 from itertools import count
 
 from orchestrator.protocol import messages
-from orchestrator.protocol.clock import SteadyClock
+from orchestrator.protocol.clock import SteadyClock, monotonic, sleep_until
 from orchestrator.service.answers import ATTEMPTS, Answers
 from orchestrator.service.channel import Channel
 from orchestrator.service.clock_fix import ClockFix
 
 POLLS_AT_ONCE = 8  # while refining clocks: more would queue, and a queue widens the bounds
 REFINE_S_PER_AGENT = 0.003
+PACE_S_PER_AGENT = 0.003
+MOST_PACE_S = 0.25
 
 
 @dataclass(frozen=True)
@@ -28,17 +30,38 @@ class Presence:
         return self.seen_at + self.status.ready_in_s
 
 
+class Pace:
+    """Spaces out the roll calls of a process's feeders, which would all start at one instant.
+
+    Their polls would then queue, and every clock would look too unsure to use.
+    """
+
+    def __init__(self) -> None:
+        self._free_s = float("-inf")
+        self._last: str | None = None
+
+    async def wait(self, feeder: str, agents: int) -> None:
+        start_s = max(monotonic(), self._free_s)
+        if feeder == self._last and self._free_s <= monotonic() + MOST_PACE_S:
+            start_s = monotonic()  # nobody is in the queue but the feeder itself
+        self._free_s, self._last = start_s + min(MOST_PACE_S, agents * PACE_S_PER_AGENT), feeder
+        if start_s > monotonic():
+            await sleep_until(start_s)
+
+
 class Roster:
     def __init__(
         self,
         channel: Channel,
         agents: Iterable[str],
         patience_s: float,
+        pace: Pace,
         on_change: Callable[[str, bool], None],
     ) -> None:
         self._channel = channel
         self._agents = tuple(agents)
         self._patience_s = patience_s
+        self._pace = pace
         self._on_change = on_change
         self.epoch = 0
         self.online: set[str] = set()
@@ -46,6 +69,7 @@ class Roster:
 
     async def call(self, clock: SteadyClock, aim_s: float | None = None) -> dict[str, Presence]:
         """Poll every agent. With `aim_s`, poll again those whose clock is less sure than that."""
+        await self._pace.wait(self._channel.feeder, len(self._agents))
         call = _RollCall(self._channel, self._agents, clock, self.epoch, self._patience_s)
         with self._channel.handling(call.hear):
             await call.poll_everyone()

@@ -5,24 +5,34 @@ import time
 from collections.abc import AsyncIterator, Sequence
 from concurrent.futures import Executor
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from pathlib import Path
 
 from orchestrator.campaign.model import Campaign
-from orchestrator.errors import GridprobeError, InputError
+from orchestrator.errors import InputError
+from orchestrator.logs import get_logger
 from orchestrator.protocol.broker import Broker
 from orchestrator.protocol.clock import WallClock
 from orchestrator.protocol.link import Link
-from orchestrator.protocol.messages import MAX_SLOTS
 from orchestrator.protocol.mqtt import MqttLink
+from orchestrator.service.campaigns import CampaignFiles, obstacles
 from orchestrator.service.events import EventHub
 from orchestrator.service.metrics import Metrics
 from orchestrator.service.numerics import Numerics
+from orchestrator.service.report import utc
+from orchestrator.service.roster import Pace
 from orchestrator.service.runner import FeederRunner
+from orchestrator.service.sharing import Sharing
 from orchestrator.service.status import FeederStatus, problems_of, status_of
 from orchestrator.service.store.database import Database, database_url
+from orchestrator.service.store.ledger import Pause, write_pause
+from orchestrator.service.supervisor import Supervisor
 from orchestrator.service.workers import LocalWorkers
 
-MOST_PROBE_SHARE = 0.85  # of the lead
+LOOK_EVERY_S = 1.0  # at the campaigns' files
+SECOND_SERVICE = (
+    "Stop that one, give this one its own --data-dir, or let both share a PostgreSQL --database."
+)
 
 
 class Service:
@@ -40,38 +50,70 @@ class Service:
         self.database = database
         self.events = EventHub()
         self.metrics = Metrics(self.statuses)
-        self.runners = {
-            campaign.name: FeederRunner(
-                campaign,
-                link=link,
-                database=database,
-                numerics=numerics,
-                events=self.events,
-                clock=clock,
-            )
-            for campaign in campaigns
-        }
+        self._link = link
+        self._numerics = numerics
+        self._clock = clock
+        self._sharing = Sharing(database) if database.shared else None
+        new_runner = partial(
+            FeederRunner,
+            link=link,
+            database=database,
+            numerics=numerics,
+            events=self.events,
+            pace=Pace(),
+            clock=clock,
+        )
+        self._supervisor = Supervisor(campaigns, new_runner, link, self._sharing)
+        self.runners = self._supervisor.runners
+        """Of the feeders that this process runs now. They come and go, so look one up each time."""
 
-    async def run(self, *, now: bool = False, cycles: int | None = None) -> None:
-        """Until cancelled, or until each feeder has seen `cycles` end."""
-        try:
-            with self.events.watching(self.metrics.observe):
-                async with asyncio.TaskGroup() as tasks:
-                    for runner in self.runners.values():
-                        tasks.create_task(runner.run(now=now, cycles=cycles))
-        except* GridprobeError as failures:
-            raise _first(failures) from None
+    async def run(
+        self, *, now: bool = False, cycles: int | None = None, files: CampaignFiles | None = None
+    ) -> None:
+        """Until cancelled, or until each feeder has seen `cycles` end. `files` are followed."""
+        async with AsyncExitStack() as stack:
+            stack.enter_context(self.events.watching(self.metrics.observe))
+            stack.enter_context(self.events.watching(self._supervisor.count))
+            if self._sharing:  # a standby must be able to plan the moment it takes over
+                await asyncio.gather(
+                    *(self._numerics.warm_up() for _ in self._supervisor.campaigns)
+                )
+                get_logger().info("service_joined", service=self._sharing.name)
+                stack.push_async_callback(self._sharing.leave)
+            if files:
+                stack.callback(asyncio.create_task(self._follow(files)).cancel)
+            await self._supervisor.run(now=now, cycles=cycles)
+
+    async def set_paused_elsewhere(
+        self, feeder: str, paused: bool, *, by: str, reason: str
+    ) -> None:
+        """Through the store. Its owner then commits no probe, and soon aborts a running one."""
+        now = utc(self._clock())
+        self.events.control(feeder, now, "pause" if paused else "resume", by, reason)
+        pause = Pause(now, reason) if paused else None
+        await self.database.run(lambda c: write_pause(c, feeder, pause), write=True)
 
     def statuses(self) -> list[FeederStatus]:
         return [status_of(runner) for runner in self.runners.values()]
 
     def problems(self) -> list[str]:
         """Why the service is unhealthy; empty when it is healthy."""
-        return [
+        problems = [
             f"{name}: {problem}"
             for name, runner in self.runners.items()
             for problem in problems_of(runner)
         ]
+        if self._sharing and self._sharing.problem:
+            problems.append(f"the lease cannot be renewed: {self._sharing.problem}")
+        if not (self.runners or self._link.connected):  # a standby could not take over
+            problems.append("the broker cannot be reached")
+        return problems
+
+    async def _follow(self, files: CampaignFiles) -> None:
+        while True:
+            await asyncio.sleep(LOOK_EVERY_S)
+            await asyncio.to_thread(files.refresh)
+            self._supervisor.update(files.campaigns, files.refusals)
 
 
 @asynccontextmanager
@@ -84,36 +126,17 @@ async def open_service(
     executor: Executor | None = None,
 ) -> AsyncIterator[Service]:
     """A service on a real broker and database, with local worker processes by default."""
-    if problems := _unrunnable(campaigns):
+    names = [campaign.name for campaign in campaigns]
+    problems = [
+        f"campaign {campaign.name}: {obstacle}"
+        for index, campaign in enumerate(campaigns)
+        for obstacle in obstacles(campaign, names[:index])
+    ]
+    if problems:
         raise InputError(*problems)
     async with AsyncExitStack() as stack:
         executor = executor or stack.enter_context(LocalWorkers.for_feeders(len(campaigns)))
         store = stack.enter_context(Database.open(database_url(data_dir, database)))
-        stack.enter_context(store.sole_service())
+        stack.enter_context(store.sole_service(SECOND_SERVICE))
         link = await stack.enter_async_context(MqttLink(broker))
         yield Service(campaigns, link=link, database=store, numerics=Numerics(executor))
-
-
-def _unrunnable(campaigns: Sequence[Campaign]) -> list[str]:
-    """What makes sense in a campaign for `check` or `estimate`, but could never run on schedule."""
-    problems = []
-    for index, campaign in enumerate(campaigns):
-        name = f"campaign {campaign.name}"
-        if any(other.name == campaign.name for other in campaigns[:index]):
-            problems.append(f"{name}: name: two campaigns have it. Give each its own.")
-        if not campaign.devices:
-            problems.append(f"{name}: it has no meters or inverters. Add some.")
-        slots = 1 if campaign.slots == "auto" else campaign.slots
-        if slots > MAX_SLOTS:
-            problems.append(f"{name}: slots: a plan holds {MAX_SLOTS} at most.")
-        if slots * campaign.slot_s > MOST_PROBE_SHARE * campaign.cycle_s:
-            problems.append(
-                f"{name}: {slots} slots of {campaign.slot_s:g} s leave too little of a cycle's "
-                f"{campaign.cycle_s:g} s for arming and estimating. Raise dispatch_every_min or "
-                "lead_s, or lower slots or slot_s."
-            )
-    return problems
-
-
-def _first(error: BaseException) -> BaseException:
-    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error

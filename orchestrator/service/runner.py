@@ -3,7 +3,6 @@
 import asyncio
 import time
 from contextlib import suppress
-from typing import Literal
 
 from orchestrator.campaign.model import Campaign
 from orchestrator.errors import GridprobeError
@@ -15,19 +14,21 @@ from orchestrator.service import aftercare
 from orchestrator.service.channel import Channel
 from orchestrator.service.context import Context
 from orchestrator.service.cycle import Cycle
-from orchestrator.service.events import AgentEvent, ControlEvent, EventHub
+from orchestrator.service.events import Action, AgentEvent, EventHub
 from orchestrator.service.feeder_state import StateSource
+from orchestrator.service.hold import Hold
 from orchestrator.service.intake import Intake
 from orchestrator.service.numerics import Numerics
 from orchestrator.service.publisher import Publisher
 from orchestrator.service.report import CycleReport, Trigger, utc
-from orchestrator.service.roster import Roster
+from orchestrator.service.roster import Pace, Roster
 from orchestrator.service.schedule import Schedule, ring
 from orchestrator.service.store.database import Database, StoreError
 from orchestrator.service.store.ledger import DeposedError, Ledger, Pause
 from orchestrator.service.upkeep import Upkeep
 
 FIRST_HEAD_START_S = 20 * 60.0  # the most that `now` may bring a scheduled cycle forward
+STORE_RETRY_S = 1.0
 
 
 class ControlError(GridprobeError):
@@ -45,6 +46,7 @@ class FeederRunner:
         database: Database,
         numerics: Numerics,
         events: EventHub,
+        pace: Pace,
         clock: WallClock = time.time,
     ) -> None:
         log = get_logger(feeder=campaign.name)
@@ -54,7 +56,7 @@ class FeederRunner:
             campaign=campaign,
             schedule=Schedule(campaign.period_s, campaign.cycle_s),
             channel=channel,
-            roster=Roster(channel, agents, campaign.patience_s, self._on_presence),
+            roster=Roster(channel, agents, campaign.patience_s, pace, self._on_presence),
             state=StateSource(campaign, channel, clock),
             ledger=Ledger(database, campaign),
             numerics=numerics,
@@ -66,19 +68,47 @@ class FeederRunner:
         self._upkeep = Upkeep(self.context, self.publisher)
         self._intake = Intake(self.context, self._upkeep.revise_soon)
         self._alarm = asyncio.Event()
-        self._owned = asyncio.Event()
+        self._hold = Hold(self.context.ledger)
+        self._retiring = False
         self._head_start_s: float | None = None  # set while a probe is requested
         self._last_due: float | None = None
         self.cycle: Cycle | None = None
-        self.paused: Pause | None = None
+        self.refused_change: str | None = None
+        """Why the campaign's files, as they are now, are not in force."""
         self.active_s = monotonic()
         """When a cycle last ended or the runner began, on the monotonic clock."""
 
-    async def run(self, *, now: bool = False, cycles: int | None = None) -> None:
-        """Run until cancelled, or until `cycles` have ended. `now` brings the first one forward."""
+    @property
+    def paused(self) -> Pause | None:
+        return self._hold.pause
+
+    def succeed(self, earlier: "FeederRunner") -> None:
+        """Carry over what the feeder's last runner in this process held only in memory."""
+        self._hold.succeed(earlier._hold)
+        self.context.state.succeed(earlier.context.state)
+        self.publisher.last_cycle = earlier.publisher.last_cycle
+        self.active_s = earlier.active_s
+
+    def retire(self) -> None:
+        """Have `run` return as soon as no cycle is running or requested."""
+        self._retiring = True
+        self._alarm.set()
+
+    def is_idle_for(self, seconds: float) -> bool:
+        now = self.context.clock()
+        between_cycles = self._upkeep.idle and self._head_start_s is None
+        return between_cycles and self.context.schedule.next_start(now) > now + seconds
+
+    async def run(
+        self, *, now: bool = False, cycles: int | None = None, lessee: str | None = None
+    ) -> None:
+        """Run until cancelled, retired or deposed, or until `cycles` have ended.
+
+        `now` brings the first one forward. `lessee` is this service's name on a shared database.
+        """
         context, channel = self.context, self.context.channel
-        self.paused = await context.ledger.take_over(context.now())
-        self._owned.set()
+        await context.ledger.take_over(lessee)
+        await self._hold.sync()
         context.roster.epoch = context.ledger.epoch
         self.publisher.last_estimate = await context.ledger.latest_estimate()
         context.log.info("feeder_started", epoch=context.ledger.epoch, paused=bool(self.paused))
@@ -95,7 +125,8 @@ class FeederRunner:
                     tasks.create_task(self._upkeep.run()),
                 ]
                 await self._run_cycles(now=now, cycles=cycles)
-                await self._upkeep.revise()
+                if not self._retiring:
+                    await self._upkeep.revise()
                 for helper in helpers:
                     helper.cancel()
 
@@ -105,18 +136,20 @@ class FeederRunner:
         If the store fails, the pause holds in this process, and `StoreError` is raised.
         """
         self._log_control("pause", by, reason)
-        await self._owned.wait()
-        self.paused = self.paused or Pause(self.context.now(), reason)
-        self._head_start_s = None
-        if self.cycle:
-            self.cycle.abort(_with_reason(f"paused by {by}", reason))
-        await self.context.ledger.set_pause(self.paused)
+        self._hold.impose(Pause(self.context.now(), reason))
+        self._halt(_with_reason(f"paused by {by}", reason))
+        await self._hold.sync()
 
     async def resume(self, *, by: str, reason: str = "") -> None:
         self._log_control("resume", by, reason)
-        await self._owned.wait()
-        await self.context.ledger.set_pause(None)
-        self.paused = None
+        await self._hold.lift()
+
+    async def follow_stored_pause(self) -> None:
+        """Obey a pause or a resumption that another service was given."""
+        with suppress(StoreError):  # the next renewal of the lease leads here again
+            await self._hold.sync()
+        if self.paused:
+            self._halt(_with_reason("paused", self.paused.reason))
 
     def probe_now(self, *, by: str, reason: str = "") -> None:
         """Start a cycle: the next scheduled one if that is close, and otherwise an extra one."""
@@ -154,10 +187,14 @@ class FeederRunner:
         while cycles is None or ended < cycles:
             await self._alarm.wait()
             self._alarm.clear()
+            if self._retiring and self._head_start_s is None:
+                return
             with self._upkeep.held_back():
                 if await self._run_what_is_due():
                     ended += 1
                     self.active_s = monotonic()
+            if self._retiring:
+                self._alarm.set()
 
     async def _run_what_is_due(self) -> bool:
         """False if nothing was due, or its dispatch was already claimed."""
@@ -167,7 +204,7 @@ class FeederRunner:
             return False
         report = aftercare.new_report(self.context, *chosen)
         try:
-            if not await self.context.ledger.claim(report):
+            if not await self._claim(report):
                 return False
         except DeposedError:
             raise
@@ -177,8 +214,8 @@ class FeederRunner:
         finally:
             if report.trigger == "request":
                 self._head_start_s = None
-        if hindrance := self.hindrance(self.context.clock()) or self.context.ledger.lack_of_room():
-            await self.publisher.conclude(self._skipped(report, hindrance))
+        if reason := self._reason_to_skip(report):
+            await self.publisher.conclude(self._skipped(report, reason))
             return True
         self.cycle = Cycle(self.context, self.publisher, report)
         try:
@@ -187,6 +224,23 @@ class FeederRunner:
             self.cycle = None
             await self._intake.flush()
         return True
+
+    async def _claim(self, report: CycleReport) -> bool:
+        """Outwait a database's restart, for as long as a scheduled cycle can still start."""
+        context, dispatch = self.context, report.dispatch_at.timestamp()
+        while True:
+            try:
+                return bool(await context.ledger.claim(report))
+            except StoreError as error:
+                in_time = context.schedule.due(context.clock() + STORE_RETRY_S) == dispatch
+                if isinstance(error, DeposedError) or not in_time:
+                    raise
+            await asyncio.sleep(STORE_RETRY_S)
+
+    def _halt(self, reason: str) -> None:
+        self._head_start_s = None
+        if self.cycle:
+            self.cycle.abort(reason)
 
     async def _choose_dispatch(self) -> tuple[float, Trigger] | None:
         schedule, now = self.context.schedule, self.context.clock()
@@ -203,6 +257,12 @@ class FeederRunner:
                     return dispatch, "request"
                 dispatch = schedule.after(dispatch)
         return round(now + schedule.lead_s, 3), "request"
+
+    def _reason_to_skip(self, claimed: CycleReport) -> str | None:
+        now = self.context.clock()
+        if now >= self.context.schedule.deadline(claimed.dispatch_at.timestamp()):
+            return "missed: the store was slow, or the clock jumped, as the cycle was due"
+        return self.hindrance(now) or self.context.ledger.lack_of_room()
 
     def _skipped(self, report: CycleReport, reason: str) -> CycleReport:
         return report.with_(status="skipped", reason=reason, finished_at=self.context.now())
@@ -221,16 +281,9 @@ class FeederRunner:
             AgentEvent(feeder=context.campaign.name, at=context.now(), agent=agent, online=online)
         )
 
-    def _log_control(
-        self, action: Literal["pause", "resume", "probe", "abort"], by: str, reason: str
-    ) -> None:
+    def _log_control(self, action: Action, by: str, reason: str) -> None:
         context = self.context
-        context.log.info("control", action=action, by=by, reason=reason)
-        context.events.emit(
-            ControlEvent(
-                feeder=context.campaign.name, at=context.now(), action=action, by=by, reason=reason
-            )
-        )
+        context.events.control(context.campaign.name, context.now(), action, by, reason)
 
 
 def _with_reason(what: str, reason: str) -> str:

@@ -90,6 +90,8 @@ class FeederStatus(Result):
     last_estimate: CycleBrief | None
     agents: tuple[AgentStatus, ...]
     refused_messages: dict[str, int]
+    refused_change: str | None
+    """Why the campaign's files, as they are now, are not in force."""
     problems: tuple[str, ...]
     """Why the service is unhealthy for this feeder; empty when it is healthy."""
 
@@ -116,6 +118,7 @@ def status_of(runner: FeederRunner) -> FeederStatus:
         last_estimate=CycleBrief.of(runner.publisher.last_estimate, now),
         agents=tuple(AgentStatus.of(device, context.roster) for device in context.campaign.devices),
         refused_messages=dict(context.channel.refused),
+        refused_change=runner.refused_change,
         problems=problems_of(runner),
     )
 

@@ -43,6 +43,10 @@ class Upkeep:
     def revise_soon(self) -> None:
         self._late_results.set()
 
+    @property
+    def idle(self) -> bool:
+        return self._idle.is_set()
+
     @contextmanager
     def held_back(self) -> Iterator[None]:
         """Start no upkeep while a cycle needs the agents, the store and the workers."""

@@ -4,25 +4,59 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from concurrent import futures
+from concurrent.futures import Executor, Future
+from contextlib import ExitStack, suppress
+from functools import partial
 from importlib import import_module
+from queue import LifoQueue
 from typing import ParamSpec, TypeVar
 
 from threadpoolctl import threadpool_limits
+
+from orchestrator.errors import GridprobeError
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 PRELOADED = "orchestrator.service.numerics"
+SLOW_S = 10.0
+WATCH_S = 1.0
+
+
+class WorkerError(GridprobeError):
+    """A job was lost with its worker."""
+
+
+def settle(outcome: Future[T], result: Callable[[], T]) -> None:
+    """An outcome stays pending until now, so that it can be cancelled even while its job runs."""
+    with suppress(futures.InvalidStateError):
+        try:
+            value = result()
+        except Exception as error:
+            outcome.set_exception(error)
+        else:
+            outcome.set_result(value)
 
 
 class LocalWorkers(Executor):
-    """A process pool that outlives the death of a worker, and dies with its parent."""
+    """Processes that fail alone, which those of one `ProcessPoolExecutor` do not.
+
+    `count` jobs run at once. A slow one gives up its seat, so that the next starts beside it in a
+    spare process, and a cancelled one is killed. Processes start when they are first needed.
+    """
 
     def __init__(self, count: int) -> None:
-        self._count = count
-        self._pool = self._new_pool()
+        blas_threads = max(1, (os.cpu_count() or 1) // count)
+        self._workers = [_Worker(blas_threads) for _ in range(2 * count)]
+        self._idle: LifoQueue[_Worker] = LifoQueue()
+        for worker in self._workers:
+            self._idle.put(worker)
+        self._seats = threading.Semaphore(count)
+        self._minders = futures.ThreadPoolExecutor(len(self._workers))
+        self._closed = False
 
     @classmethod
     def for_feeders(cls, feeders: int) -> "LocalWorkers":
@@ -30,25 +64,66 @@ class LocalWorkers(Executor):
         return cls(max(2, min(feeders + 1, os.cpu_count() or 1)))
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
-        try:
-            return self._pool.submit(fn, *args, **kwargs)
-        except BrokenExecutor:
-            self._pool = self._new_pool()
-            return self._pool.submit(fn, *args, **kwargs)
+        outcome: Future[T] = Future()
+        job = partial(self._mind, partial(fn, *args, **kwargs), lambda: not outcome.cancelled())
+        self._minders.submit(settle, outcome, job)
+        return outcome
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Ends the workers at once: nobody is left to read what they are computing."""
-        for process in list((self._pool._processes or {}).values()):  # public from Python 3.14
-            process.kill()
-        self._pool.shutdown(wait=wait, cancel_futures=True)
+        self._closed = True
+        self._minders.shutdown(cancel_futures=True)
+        for worker in self._workers:
+            worker.kill()
 
-    def _new_pool(self) -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(
-            self._count,
+    def _mind(self, job: Callable[[], T], awaited: Callable[[], bool]) -> T:
+        def wanted() -> bool:
+            return awaited() and not self._closed
+
+        with ExitStack() as seat:
+            seat.enter_context(self._seats)
+            worker = self._idle.get()
+            try:
+                if wanted():
+                    running, slow_at = worker.start(job), time.monotonic() + SLOW_S
+                    while not futures.wait([running], WATCH_S).done and wanted():
+                        if time.monotonic() >= slow_at:
+                            seat.close()
+                    if running.done():
+                        return running.result()
+                    worker.kill()
+            except futures.BrokenExecutor:
+                worker.kill()
+            finally:
+                self._idle.put(worker)
+        raise WorkerError("its worker process died")
+
+
+class _Worker:
+    """One process, which dies with its parent."""
+
+    def __init__(self, blas_threads: int) -> None:
+        self._blas_threads = blas_threads
+        self._pool: futures.ProcessPoolExecutor | None = None
+
+    def start(self, job: Callable[[], T]) -> Future[T]:
+        if self._pool:
+            with suppress(futures.BrokenExecutor):  # it died while idle
+                return self._pool.submit(job)
+        self._pool = futures.ProcessPoolExecutor(
+            1,
             mp_context=multiprocessing.get_context("spawn"),  # forking a threaded process can hang
             initializer=_prepare_worker,
-            initargs=(max(1, (os.cpu_count() or 1) // self._count),),
+            initargs=(self._blas_threads,),
         )
+        return self._pool.submit(job)
+
+    def kill(self) -> None:
+        if self._pool:
+            for process in list((self._pool._processes or {}).values()):  # public from Python 3.14
+                process.kill()
+            self._pool.shutdown()
+            self._pool = None
 
 
 def _prepare_worker(blas_threads: int) -> None:

@@ -70,6 +70,11 @@ def _live(status: FeederStatus) -> Live:
 def _of_service(status: FeederStatus) -> Iterator[Notice]:
     for problem in status.problems:
         yield Notice(level="error", message=f"Unhealthy: {problem}")
+    if status.refused_change:
+        message = (
+            f"The changed campaign is invalid, so the old one goes on: {status.refused_change}"
+        )
+        yield Notice(level="warning", message=message)
     online = [agent for agent in status.agents if agent.online]
     troubles = {
         "Offline": [agent.id for agent in status.agents if not agent.online],

@@ -15,11 +15,14 @@ from tests.support.processes import Process, json_lines
 COMPOSE = ROOT / "docker-compose.yml"
 
 
-def test_the_file_is_valid():
+@pytest.mark.parametrize("profile", [[], ["--profile", "fleet"]], ids=["default", "fleet"])
+def test_the_file_is_valid(profile):
     if not shutil.which("docker-compose"):
         pytest.skip("docker-compose is not installed")
 
-    checked = subprocess.run(["docker-compose", "-f", COMPOSE, "config", "-q"], capture_output=True)
+    checked = subprocess.run(
+        ["docker-compose", "-f", COMPOSE, *profile, "config", "-q"], capture_output=True
+    )
 
     assert checked.returncode == 0, checked.stderr
 

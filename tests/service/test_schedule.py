@@ -72,6 +72,22 @@ async def test_a_clock_set_back_never_probes_a_dispatch_twice():
 
 
 @virtual
+async def test_a_dispatch_that_passes_while_it_is_being_claimed_is_missed():
+    async with World().running() as world:
+        claim = world.runner.context.ledger.claim
+
+        async def slow_claim(*reports):
+            await asyncio.sleep(25)
+            return await claim(*reports)
+
+        world.runner.context.ledger.claim = slow_claim
+        report = await world.next_report()
+
+    assert (report.status, report.timeline) == ("skipped", ())
+    assert report.reason.startswith("missed")
+
+
+@virtual
 async def test_a_clock_that_leaps_years_is_followed_within_seconds():
     async with World(toy_campaign(**REAL_PACE)).running() as world:
         with world.server.suffering(ClockJump(by_s=1e6 * 1200 + 1000)):

@@ -18,11 +18,7 @@ from tests.support import CONFIGS
 from tests.support.virtual.loop import virtual
 from tests.support.virtual.world import FEEDER, MIDNIGHT, World, toy_campaign
 
-
-@pytest.fixture
-def database(tmp_path):
-    with Database.open(database_url(tmp_path)) as opened:
-        yield opened
+sqlite_only = pytest.mark.parametrize("database", ["sqlite"], indirect=True)
 
 
 def running(cycle_id, **changes):
@@ -53,18 +49,30 @@ def test_a_file_that_is_no_database_is_refused_and_left_alone(tmp_path):
     assert file.read_text() == "notes " * 1000
 
 
-@pytest.mark.parametrize("url", ["mysql://me:secret@host/db", "nonsense", "sqlite://"])
+@pytest.mark.parametrize(
+    "url",
+    ["mysql://me:secret@host/db", "nonsense", "sqlite://", "postgresql://me:a@secret@host/db"],
+)
 def test_a_bad_url_is_refused_without_being_echoed(tmp_path, url):
     with pytest.raises(InputError, match="--database") as refusal:
         database_url(tmp_path, url)
     assert "secret" not in str(refusal.value)
 
 
+@pytest.mark.parametrize("form", ["me:secret@{}/db", "{}/db?user=me&password=secret"])
+def test_a_refused_password_is_not_echoed(tmp_path, postgres, form):
+    url = database_url(tmp_path, f"postgresql://{form.format(postgres.address)}")
+
+    with pytest.raises(InputError, match="authentication failed") as refusal, Database.open(url):
+        pass
+    assert "secret" not in str(refusal.value)
+
+
 async def test_a_dispatch_is_claimed_once_and_only_by_the_present_owner(database):
     old, new = Ledger(database, toy_campaign()), Ledger(database, toy_campaign())
-    await old.take_over(MIDNIGHT)
+    await old.take_over()
     assert await old.claim(running("first"))
-    await new.take_over(MIDNIGHT - timedelta(days=1))
+    await new.take_over()
 
     assert new.epoch > old.epoch
     assert not await new.claim(running("second"))
@@ -72,9 +80,10 @@ async def test_a_dispatch_is_claimed_once_and_only_by_the_present_owner(database
         await old.claim(running("third", dispatch_at=MIDNIGHT + timedelta(minutes=20)))
 
 
+@sqlite_only
 async def test_a_full_database_fails_the_write_and_recovers(database):
     ledger = Ledger(database, toy_campaign())
-    await ledger.take_over(MIDNIGHT)
+    await ledger.take_over()
     large = running("large", reason="x" * 100_000)
 
     def limit(pages):
@@ -89,6 +98,7 @@ async def test_a_full_database_fails_the_write_and_recovers(database):
     assert ledger.problem is None
 
 
+@sqlite_only
 def test_a_nearly_full_disk_is_noticed_before_a_write_fails(database, monkeypatch):
     assert database.lack_of_room() is None
     usage = shutil.disk_usage(".")._replace(free=2**20)
@@ -109,11 +119,11 @@ def test_a_campaign_comes_back_with_its_feeder_intact(name):
 
 
 @virtual
-async def test_retention_drops_details_first_and_then_cycles(monkeypatch):
+async def test_retention_drops_details_first_and_then_cycles(database, monkeypatch):
     monkeypatch.setattr("orchestrator.service.upkeep.POLL_EVERY_S", 3600)
     monkeypatch.setattr("orchestrator.service.schedule.JUMP_WATCH_S", 3600)
     settings = {"dispatch_every_min": 180, "keep_days": 1, "keep_details_days": 0.5}
-    async with World(toy_campaign(1, **settings)).running() as world:
+    async with World(toy_campaign(1, **settings), database=database).running() as world:
         await asyncio.sleep(2 * 86_400 + 3600)
     cycles = [world.stored_cycle(report.cycle_id) for report in world.stored()]
     with world.database.transaction() as connection:

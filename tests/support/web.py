@@ -34,16 +34,16 @@ def weekly_campaign(**settings):
     return toy_campaign(**{"dispatch_every_min": 7 * 24 * 60, "lead_s": 60} | settings)
 
 
-def open_database(data_dir):
-    return Database.open(database_url(data_dir))
+def open_database(data_dir, url=None):
+    return Database.open(database_url(data_dir, url))
 
 
 @asynccontextmanager
-async def served(data_dir, campaigns=(), *, with_agents=False):
+async def served(data_dir, campaigns=(), *, with_agents=False, url=None):
     broker = MemoryBroker()
-    with open_database(data_dir) as database:
+    with open_database(data_dir, url) as database:
         service = Service(campaigns, link=broker, database=database, numerics=QuickNumerics())
-        hosts = [host for each in campaigns if with_agents for host in _hosts(each, broker)]
+        hosts = [host for each in campaigns if with_agents for host in toy_hosts(each, broker)]
         tasks = [asyncio.create_task(each.run()) for each in (*hosts, service)]
         try:
             async with serving(service, Address(port=0), data_dir) as endpoint:
@@ -78,7 +78,7 @@ def served_in_a_thread(data_dir, campaigns=(), **options):
         running.result()
 
 
-def _hosts(campaign, broker):
+def toy_hosts(campaign, broker, **options):
     for device in campaign.devices:
         driver = RecordingInverter() if device in campaign.inverters else RecordingMeter()
         yield Host(
@@ -88,4 +88,5 @@ def _hosts(campaign, broker):
             limits=LIMITS,
             link=broker,
             disk={},
+            **options,
         )

@@ -5,15 +5,16 @@ from typing import Annotated, Literal
 
 import typer
 
-from orchestrator.errors import InputError
-
 app = typer.Typer()
 
 
 @app.command("broker-config")
 def broker_config(
     campaigns: Annotated[
-        list[Path], typer.Argument(metavar="CAMPAIGN...", help="Every campaign on this broker.")
+        list[Path],
+        typer.Argument(
+            metavar="CAMPAIGN...", help="Every campaign on this broker, or their folder."
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("secrets"),
     host: Annotated[
@@ -43,15 +44,12 @@ def broker_config(
 
     Example: gridprobe broker-config north-12.yaml --host mqtt.example.org
     """
-    from orchestrator.campaign.loader import load_campaign
     from orchestrator.provisioning.folder import Listener, provision
+    from orchestrator.service.campaigns import CampaignFiles
 
-    fleet: dict[str, list[str]] = {}
-    for path in campaigns:
-        campaign = load_campaign(path)
-        if campaign.name in fleet:
-            raise InputError(f"{path}: name: another campaign is {campaign.name} too. Rename one.")
-        fleet[campaign.name] = [device.id for device in campaign.devices]
+    fleet = {
+        c.name: [device.id for device in c.devices] for c in CampaignFiles(campaigns).campaigns
+    }
     hosts = [*(host or []), "localhost", "127.0.0.1"]
     address = listen or ("0.0.0.0" if host else "127.0.0.1")
     changes = provision(out, fleet, Listener(hosts, address, port, auth), renew or ())

@@ -15,7 +15,7 @@ app = typer.Typer()
 Feeders = Annotated[
     list[str] | None, typer.Argument(metavar="[FEEDER]...", help="Needed if there are several.")
 ]
-Everything = Annotated[bool, typer.Option("--all", help="Every feeder that the service runs.")]
+Everything = Annotated[bool, typer.Option("--all", help="Every feeder that is being run.")]
 Reason = Annotated[str, typer.Option(metavar="TEXT", help="For the log and the dashboard.")]
 
 
@@ -79,7 +79,7 @@ def _control(
     if feeders and everything:
         raise InputError("Name feeders or give --all, but not both.")
     client = Client(url, data_dir)
-    names = feeders or [each["feeder"] for each in client.feeders() if each["live"]]
+    names = feeders or [x["feeder"] for x in client.feeders() if x["live"] or x["owner"]]
     if not (feeders or (everything and names)):
         names = [choose_feeder(names, None)]
     exit_status = 0

@@ -1,6 +1,7 @@
 """`gridprobe run`: the service."""
 
 import json
+from concurrent.futures import Executor
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,11 +21,23 @@ app = typer.Typer()
 @app.command()
 def run(
     campaigns: Annotated[
-        list[Path], typer.Argument(metavar="CAMPAIGN...", help="A YAML file for each feeder.")
+        list[Path],
+        typer.Argument(
+            metavar="CAMPAIGN...", help="A YAML file for each feeder, or a folder of them."
+        ),
     ],
     broker: BrokerUrl = "mqtt://127.0.0.1:1883",
     data_dir: DataDir = DEFAULT_DATA_DIR,
     database: DatabaseUrl = None,
+    workers: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL",
+            envvar="GRIDPROBE_WORKERS",
+            show_default="local processes",
+            help="A Dask scheduler to plan and estimate on, as tcp://HOST:8786.",
+        ),
+    ] = None,
     http: HttpAddress = None,
     now: Annotated[
         bool, typer.Option("--now", help="Start the first cycle once the agents are online.")
@@ -39,13 +52,17 @@ def run(
 ) -> None:
     """Probe before each dispatch, and report the loads.
 
+    Changed campaigns are picked up between cycles. Services that are given one PostgreSQL
+    --database share the feeders, and take over from each other.
+
     With --cycles, the exit status is 1 if a cycle gave no estimate.
 
     Example: gridprobe run north-12.yaml --broker mqtt://127.0.0.1:1883 --now
     """
-    from orchestrator.campaign.loader import load_campaign
     from orchestrator.logs import configure_logging
     from orchestrator.protocol.broker import Broker
+    from orchestrator.service.campaigns import CampaignFiles
+    from orchestrator.service.cluster import DaskWorkers
     from orchestrator.service.run import open_service
     from orchestrator.signals import run_until_signalled
     from orchestrator.web.contact import Address
@@ -54,18 +71,21 @@ def run(
     configure_logging(log_level)
     address = Broker.at(broker, credentials, allow_plain=allow_plain)
     listen_at = Address.parse(http)
-    loaded = [load_campaign(path) for path in campaigns]
+    files = CampaignFiles(campaigns)
     printer = _Printer(as_json=as_json)
 
-    async def serve() -> None:
+    async def serve(executor: Executor | None) -> None:
         async with (
-            open_service(loaded, address, data_dir, database=database) as service,
+            open_service(
+                files.campaigns, address, data_dir, database=database, executor=executor
+            ) as service,
             serving(service, listen_at, data_dir) if listen_at else nullcontext(),
         ):
             with service.events.watching(printer.show):
-                await service.run(now=now, cycles=cycles)
+                await service.run(now=now, cycles=cycles, files=files)
 
-    finished = run_until_signalled(serve())
+    with DaskWorkers(workers) if workers else nullcontext() as cluster:
+        finished = run_until_signalled(serve(cluster))
     if finished and not printer.all_estimated:
         raise typer.Exit(1)
 

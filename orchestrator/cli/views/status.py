@@ -34,7 +34,7 @@ def _doing(overview: Overview) -> Text:
     if overview.paused_since:
         return Text("paused", "yellow")
     if live is None:
-        return Text("not run here", "dim")
+        return Text(f"run by {overview.owner}" if overview.owner else "not run here", "dim")
     if live.cycle:
         return Text(f"running: {live.cycle.step or 'check'}", "cyan")
     wait = duration((live.next_start_at - overview.at).total_seconds())

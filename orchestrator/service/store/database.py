@@ -4,6 +4,7 @@ import asyncio
 import shutil
 import sqlite3
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TypeVar
@@ -13,12 +14,22 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
+from sqlalchemy.dialects import postgresql, sqlite
 
 from orchestrator.errors import GridprobeError, InputError, needs_extra
 
 FILE_NAME = "gridprobe.sqlite"
 MIN_FREE_BYTES = 32 * 1024 * 1024
 BUSY_TIMEOUT_S = 10.0
+MIGRATION_LOCK = int.from_bytes(b"gridprob")  # any number that no other application would choose
+POSTGRES_DEFAULTS = {
+    "application_name": "gridprobe",
+    "connect_timeout": "5",
+    # Or a server that has vanished holds a thread for as long as TCP keeps hoping.
+    "keepalives_idle": "5",
+    "keepalives_interval": "2",
+    "tcp_user_timeout": "10000",
+}
 
 T = TypeVar("T")
 
@@ -36,16 +47,33 @@ def database_url(data_dir: Path, url: str | None = None) -> sa.URL:
     except (sa.exc.ArgumentError, ValueError):
         parsed = None
     if parsed and parsed.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
-        return parsed.set(drivername="postgresql+psycopg")
+        if url.count("@") > 1:  # part of the password would be taken for the host, and be shown
+            raise InputError("--database: write an @ in the user or password as %40.")
+        query = POSTGRES_DEFAULTS | dict(parsed.query)
+        return parsed.set(drivername="postgresql+psycopg", query=query)
     if parsed and parsed.drivername == "sqlite" and parsed.database not in (None, "", ":memory:"):
         return parsed
     raise InputError("--database: write it as sqlite:///FILE or postgresql://USER@HOST/NAME.")
+
+
+def insert_if_absent(connection: sa.Connection, table: sa.Table, /, **row: object) -> None:
+    dialect = sqlite if connection.dialect.name == "sqlite" else postgresql
+    connection.execute(dialect.insert(table).on_conflict_do_nothing(), row)
 
 
 class Database:
     def __init__(self, engine: sa.Engine) -> None:
         self.engine = engine
         self._file = _sqlite_file(engine.url)
+        self.shared = engine.dialect.name == "postgresql"
+        """Whether other services may be using it."""
+        self.stalled_write_s: float | None = None
+        """PostgreSQL ends a write left open this long, so that a frozen process keeps no lock."""
+
+    def __str__(self) -> str:
+        """Without the password, which may also be in the query."""
+        url = self.engine.url.set(drivername=self.engine.dialect.name, query={})
+        return str(self._file or url.render_as_string(hide_password=True))
 
     @classmethod
     @contextmanager
@@ -66,20 +94,22 @@ class Database:
         location = str(Path(__file__).with_name("migrations"))
         config.set_main_option("script_location", location.replace("%", "%%"))
         scripts = ScriptDirectory.from_config(config)
-        where = self._file or self.engine.url.render_as_string(hide_password=True)
         try:
             with self.transaction() as connection:
                 found = MigrationContext.configure(connection).get_current_revision()
             if found and found not in {script.revision for script in scripts.walk_revisions()}:
                 raise InputError(
-                    f"{where}: its schema ({found}) is from a newer gridprobe than this one "
+                    f"{self}: its schema ({found}) is from a newer gridprobe than this one "
                     f"({scripts.get_current_head()}). Upgrade gridprobe, or use another database."
                 )
             if found != scripts.get_current_head():
-                with self.transaction(write=True) as config.attributes["connection"]:
+                with self.transaction(write=True) as connection:
+                    if self.shared:  # services that start together migrate one after another
+                        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(MIGRATION_LOCK)))
+                    config.attributes["connection"] = connection
                     command.upgrade(config, "head")
         except StoreError as error:
-            raise InputError(f"{where}: cannot be used as gridprobe's database: {error}") from None
+            raise InputError(f"{self}: cannot be used as gridprobe's database: {error}") from None
 
     @contextmanager
     def transaction(self, *, write: bool = False) -> Iterator[sa.Connection]:
@@ -88,19 +118,26 @@ class Database:
                 if self.engine.dialect.name == "sqlite":
                     # Python's driver begins late, and a reader that turns writer cannot wait.
                     connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+                elif write and self.stalled_write_s:
+                    limit_ms = round(self.stalled_write_s * 1000)
+                    connection.exec_driver_sql(
+                        f"SET LOCAL idle_in_transaction_session_timeout = {limit_ms}"
+                    )
                 yield connection
         except sa.exc.SQLAlchemyError as error:
             cause = error.orig if isinstance(error, sa.exc.DBAPIError) else error
             raise StoreError(str(cause).strip().partition("\n")[0]) from error
 
-    async def run(self, work: Callable[[sa.Connection], T], *, write: bool = False) -> T:
+    async def run(
+        self, work: Callable[[sa.Connection], T], *, write: bool = False, on: Executor | None = None
+    ) -> T:
         """One transaction, off the event loop."""
 
         def transact() -> T:
             with self.transaction(write=write) as connection:
                 return work(connection)
 
-        return await asyncio.to_thread(transact)
+        return await asyncio.get_running_loop().run_in_executor(on, transact)
 
     def lack_of_room(self) -> str | None:
         """A probe whose readings could not be stored would move power for nothing."""
@@ -115,7 +152,7 @@ class Database:
         return f"the disk is full: {free_bytes >> 20} MiB free for {self._file}"
 
     @contextmanager
-    def sole_service(self) -> Iterator[None]:
+    def sole_service(self, remedy: str) -> Iterator[None]:
         """Keep other services off a SQLite file. The lock dies with the process."""
         if self._file is None:
             yield
@@ -129,8 +166,7 @@ class Database:
                 if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
                     raise InputError(f"{lock_file}: cannot be locked: {error}") from None
                 raise InputError(
-                    f"{self._file}: another gridprobe service is using it. Stop that one, or "
-                    "give this one its own --data-dir."
+                    f"{self._file}: another gridprobe service is using it. {remedy}"
                 ) from None
             yield
 

@@ -1,5 +1,6 @@
 """One feeder's part of the database, as its owner sees it."""
 
+import asyncio
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,8 @@ import sqlalchemy as sa
 from orchestrator.campaign.model import Campaign
 from orchestrator.protocol.messages import Result
 from orchestrator.service.report import CycleReport
-from orchestrator.service.store import documents, retention
+from orchestrator.service.store import documents, retention, turns
+from orchestrator.service.store.clock import database_time
 from orchestrator.service.store.cycles import (
     StoredCycle,
     delete_loads,
@@ -19,8 +21,8 @@ from orchestrator.service.store.cycles import (
     read_cycle,
     update_report,
 )
-from orchestrator.service.store.database import Database, StoreError
-from orchestrator.service.store.schema import calibrations, cycles, feeders, results, setups
+from orchestrator.service.store.database import Database, StoreError, insert_if_absent
+from orchestrator.service.store.schema import calibrations, cycles, feeders, leases, results, setups
 
 T = TypeVar("T")
 
@@ -41,6 +43,12 @@ class Learned:
     calibration: bytes
 
 
+def write_pause(connection: sa.Connection, feeder: str, pause: Pause | None) -> bool:
+    """Any service may, whoever owns the feeder. False if the store does not know the feeder."""
+    values = {"paused_at": pause and pause.since, "pause_reason": pause and pause.reason}
+    return bool(connection.execute(feeders.update().filter_by(name=feeder), values).rowcount)
+
+
 class Ledger:
     """Call `take_over` first. Each later write fails once another owner has done the same."""
 
@@ -52,34 +60,38 @@ class Ledger:
         self._digest = hashlib.sha256(self._setup).hexdigest()
         self._my_row = feeders.c.name == campaign.name
         self._my_cycles = cycles.c.feeder == campaign.name
+        self.shared = database.shared
         self.epoch = 0
         self.problem: str | None = None
         """Why the last write failed, if it did."""
 
-    async def take_over(self, now: datetime) -> Pause | None:
-        """Become the feeder's owner, and learn whether it is paused."""
+    async def take_over(self, lessee: str | None = None) -> None:
+        """Become the feeder's owner. On a shared database, that takes `lessee`'s lease on it."""
 
-        def work(connection: sa.Connection) -> tuple[int, Pause | None]:
-            known = sa.select(setups.c.digest).where(setups.c.digest == self._digest)
-            if connection.scalar(known) is None:
-                connection.execute(
-                    setups.insert(), {"digest": self._digest, "content": self._setup}
-                )
-            row = connection.execute(feeders.select().where(self._my_row).with_for_update()).first()
+        def work(connection: sa.Connection) -> int:
+            insert_if_absent(connection, setups, digest=self._digest, content=self._setup)
+            insert_if_absent(connection, feeders, name=self._feeder, epoch=0, setup=self._digest)
+            last = connection.execute(self._locked_epoch()).scalar_one()
+            holder = sa.select(leases.c.service).where(leases.c.feeder == self._feeder)
+            if connection.scalar(holder) != lessee:
+                raise DeposedError("another service has the lease on this feeder")
             # From the clock, so that agents also obey an owner whose database is new.
-            epoch = max(round(now.timestamp() * 1000), row.epoch + 1 if row else 0)
-            statement = feeders.update().where(self._my_row) if row else feeders.insert()
-            connection.execute(
-                statement, {"name": self._feeder, "epoch": epoch, "setup": self._digest}
-            )
-            return epoch, Pause(row.paused_at, row.pause_reason) if row and row.paused_at else None
+            epoch: int = max(round(database_time(connection).timestamp() * 1000), last + 1)
+            values = {"epoch": epoch, "setup": self._digest}
+            connection.execute(feeders.update().where(self._my_row), values)
+            return epoch
 
-        self.epoch, pause = await self._write(work, fenced=False)
-        return pause
+        self.epoch = await self._write(work, fenced=False)
 
-    async def set_pause(self, pause: Pause | None) -> None:
-        values = {"paused_at": pause and pause.since, "pause_reason": pause and pause.reason}
-        await self._write(lambda c: c.execute(feeders.update().where(self._my_row), values))
+    async def pause(self) -> Pause | None:
+        return await self._database.run(self._read_pause)
+
+    async def set_pause(self, pause: Pause | None) -> bool:
+        return await self._write(lambda c: write_pause(c, self._feeder, pause), fenced=False)
+
+    async def book(self, turn: turns.Turn) -> float | None:
+        monotonic = asyncio.get_running_loop().time
+        return await self._write(lambda c: turns.book(c, turn, monotonic))
 
     async def claim(self, *reports: CycleReport) -> list[CycleReport]:
         """Record those reports whose dispatch nobody has claimed yet, and return them."""
@@ -98,13 +110,17 @@ class Ledger:
     async def is_claimed(self, dispatch_at: datetime) -> bool:
         return await self._database.run(lambda c: self._is_claimed(c, dispatch_at))
 
-    async def record_intent(self, report: CycleReport, learned: Learned | None) -> None:
-        """Store all that a later estimate would need. No inverter may move before this is done."""
+    async def record_intent(self, report: CycleReport, learned: Learned | None) -> Pause | None:
+        """Store all that a later estimate would need. No inverter may move before this is done.
 
-        def work(connection: sa.Connection) -> None:
+        Nor may one if a pause is returned, which another service has only just been given.
+        """
+
+        def work(connection: sa.Connection) -> Pause | None:
             update_report(connection, report, calibration_at=learned and learned.at, results_used=0)
+            return self._read_pause(connection)
 
-        await self._write(work)
+        return await self._write(work)
 
     async def conclude(
         self, report: CycleReport, results_used: int, learned: Learned | None = None
@@ -191,6 +207,14 @@ class Ledger:
     async def prune(self, now: datetime) -> int:
         return await self._write(lambda c: retention.prune(c, self._campaign, now))
 
+    def _read_pause(self, connection: sa.Connection) -> Pause | None:
+        row = connection.execute(feeders.select().where(self._my_row)).first()
+        return Pause(row.paused_at, row.pause_reason) if row and row.paused_at else None
+
+    def _locked_epoch(self) -> sa.Select[int]:
+        """The row stays locked until the commit, so a takeover cannot slip in between."""
+        return sa.select(feeders.c.epoch).where(self._my_row).with_for_update()
+
     def _is_claimed(self, connection: sa.Connection, dispatch_at: datetime) -> bool:
         query = sa.select(cycles.c.id).where(self._my_cycles, cycles.c.dispatch_at == dispatch_at)
         return connection.scalar(query) is not None
@@ -206,9 +230,7 @@ class Ledger:
 
     async def _write(self, work: Callable[[sa.Connection], T], *, fenced: bool = True) -> T:
         def guarded(connection: sa.Connection) -> T:
-            # The row stays locked until the commit, so a takeover cannot slip in between.
-            owner = sa.select(feeders.c.epoch).where(self._my_row).with_for_update()
-            if fenced and connection.scalar(owner) != self.epoch:
+            if fenced and connection.scalar(self._locked_epoch()) != self.epoch:
                 raise DeposedError("another service has taken this feeder over")
             return work(connection)
 

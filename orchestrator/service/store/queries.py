@@ -9,8 +9,9 @@ import sqlalchemy as sa
 
 from orchestrator.probing.estimation.results import Result
 from orchestrator.service.report import CycleStatus, Trigger
+from orchestrator.service.store.clock import database_time
 from orchestrator.service.store.cycles import POWERS
-from orchestrator.service.store.schema import cycles, feeders, loads
+from orchestrator.service.store.schema import cycles, feeders, leases, loads, services
 
 CURSOR_PATTERN = r"^[0-9]{1,15}-[0-9]{1,18}$"
 WITH_ESTIMATE = ("complete", "degraded")
@@ -60,6 +61,8 @@ class HistoryPoint(Result):
 
 class StoredFeeder(Result):
     feeder: str
+    owner: str | None
+    """The service that holds its lease on a shared database, as host:pid:tag."""
     paused_since: datetime | None
     pause_reason: str | None
     last_cycle: CycleSummary | None
@@ -108,17 +111,22 @@ def list_feeders(
     connection: sa.Connection, now: datetime, only: str | None = None
 ) -> list[StoredFeeder]:
     conditions = [cycles.c.status != "running", *(cycles.c.status == s for s in WITH_ESTIMATE)]
-    query = sa.select(feeders.c.name, feeders.c.paused_at, feeders.c.pause_reason)
+    owner = sa.select(services.c.name).join(leases).where(leases.c.feeder == feeders.c.name)
+    owner = owner.where(services.c.expires_at > database_time(connection))
+    query = sa.select(
+        feeders.c.name, owner.scalar_subquery(), feeders.c.paused_at, feeders.c.pause_reason
+    )
     query = query.add_columns(*map(_last_started, conditions)).order_by(feeders.c.name)
     if only is not None:
         query = query.where(feeders.c.name == only)
     rows: Sequence[Sequence[Any]] = connection.execute(query).all()
-    named = cycles.c.id.in_({row_id for row in rows for row_id in row[3:] if row_id})
+    named = cycles.c.id.in_({row_id for row in rows for row_id in row[4:] if row_id})
     found = connection.execute(sa.select(*_SUMMARY).where(named)).mappings()
     summaries = {row["id"]: _summary(row, now) for row in found}
     return [
         StoredFeeder(
             feeder=name,
+            owner=service,
             paused_since=paused_at,
             pause_reason=pause_reason,
             last_cycle=summaries.get(last),
@@ -128,7 +136,7 @@ def list_feeders(
                 default=None,
             ),
         )
-        for name, paused_at, pause_reason, last, *estimates in rows
+        for name, service, paused_at, pause_reason, last, *estimates in rows
     ]
 
 

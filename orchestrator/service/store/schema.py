@@ -40,6 +40,36 @@ feeders = sa.Table(
     sa.Column("pause_reason", sa.Text),
 )
 
+# The services that share a PostgreSQL database. Each renews its own row, or is evicted.
+services = sa.Table(
+    "services",
+    metadata,
+    sa.Column("name", sa.String(128), primary_key=True),
+    sa.Column("expires_at", Instant, nullable=False),
+    sa.Column("feeders", sa.JSON, nullable=False),  # those that it could run
+    sa.Column("connected", sa.Boolean, nullable=False),  # to the broker
+)
+
+leases = sa.Table(
+    "leases",
+    metadata,
+    sa.Column("feeder", sa.String(64), primary_key=True),
+    sa.Column(
+        "service",
+        sa.String(128),
+        sa.ForeignKey("services.name", ondelete="CASCADE"),
+        nullable=False,
+    ),
+)
+
+# For each group of feeders, the end of the last probe that was booked.
+turns = sa.Table(
+    "turns",
+    metadata,
+    sa.Column("name", sa.String(64), primary_key=True),
+    sa.Column("busy_until", Instant, nullable=False),
+)
+
 calibrations = sa.Table(
     "calibrations",
     metadata,

@@ -11,7 +11,7 @@ from orchestrator.service.runner import FeederRunner
 from orchestrator.service.store.database import StoreError
 from orchestrator.web.api.feeders import get_feeder
 from orchestrator.web.api.parameters import Name, problems
-from orchestrator.web.backend import BackendDep
+from orchestrator.web.backend import Backend, BackendDep
 
 _ONE_LINE = r"^[^\x00-\x1f\x7f-\x9f]*$"
 
@@ -39,8 +39,9 @@ class Outcome(Result):
 async def _runner(backend: BackendDep, feeder: Name) -> FeederRunner:
     if runner := backend.service.runners.get(feeder):
         return runner
-    await get_feeder(backend, feeder)
-    raise HTTPException(409, f"This process is not running {feeder}. Ask the one that is.")
+    owner = (await get_feeder(backend, feeder)).owner
+    remedy = f"Ask the service {owner}, or pause it from here." if owner else "Ask the one that is."
+    raise HTTPException(409, f"This process is not running {feeder}. {remedy}")
 
 
 async def _signed(request: Request, order: Order | None = None) -> dict[str, str]:
@@ -54,8 +55,12 @@ Signed = Annotated[dict[str, str], Depends(_signed)]
 
 
 @router.post("/pause")
-async def pause(runner: Runner, order: Signed) -> Outcome:
+async def pause(backend: BackendDep, feeder: Name, order: Signed) -> Outcome:
     """Abort any running cycle, and skip all cycles until resumed, across restarts."""
+    if await _is_elsewhere(backend, feeder):
+        await backend.service.set_paused_elsewhere(feeder, True, **order)
+        return Outcome(feeder=feeder, paused=True)
+    runner = await _runner(backend, feeder)
     try:
         await runner.pause(**order)
     except StoreError as error:
@@ -65,7 +70,11 @@ async def pause(runner: Runner, order: Signed) -> Outcome:
 
 
 @router.post("/resume")
-async def resume(runner: Runner, order: Signed) -> Outcome:
+async def resume(backend: BackendDep, feeder: Name, order: Signed) -> Outcome:
+    if await _is_elsewhere(backend, feeder):
+        await backend.service.set_paused_elsewhere(feeder, False, **order)
+        return Outcome(feeder=feeder, paused=False)
+    runner = await _runner(backend, feeder)
     await runner.resume(**order)
     return _outcome(runner)
 
@@ -82,6 +91,14 @@ async def abort(runner: Runner, order: Signed) -> Outcome:
     """End the running cycle, and send every inverter back to nominal."""
     runner.abort(**order)
     return _outcome(runner)
+
+
+async def _is_elsewhere(backend: Backend, feeder: str) -> bool:
+    """Whether another service runs it, or may be about to."""
+    if feeder in backend.service.runners or not backend.service.database.shared:
+        return False
+    await get_feeder(backend, feeder)
+    return True
 
 
 def _outcome(runner: FeederRunner) -> Outcome:

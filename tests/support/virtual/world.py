@@ -67,6 +67,7 @@ class _MortalDatabase(Database):
         super().__init__(world.database.engine)
         self._world = world
         self._life = life
+        self.shared = False  # leases lapse on the server's clock, which is not virtual
 
     def transaction(self, *, write=False):
         if self._life.over or (write and self._world.store_outages):
@@ -90,22 +91,18 @@ class ServiceMachine(Machine):
             clock=self.clock,
         )
         with self.service.events.watching(lambda event: life.over or world.note(event)):
-            while True:
-                try:
-                    return await self.service.run(**world.run_options)
-                except StoreError:  # it cannot start without its store; a supervisor retries
-                    if life.over:
-                        return None
-                    await asyncio.sleep(1)
+            await self.service.run(**world.run_options)
 
 
 class World:
-    def __init__(self, campaign=None, *, seed=0, start=MIDNIGHT, limits=LIMITS, **run_options):
+    def __init__(
+        self, campaign=None, *, seed=0, start=MIDNIGHT, limits=LIMITS, database=None, **run_options
+    ):
         self.campaign = campaign or toy_campaign()
         self.run_options = run_options
         self.clock = wall_clock(start)
         self.broker = MemoryBroker()
-        self.database = empty_database()
+        self.database = database or empty_database()
         self.store_outages = 0
         self.numerics = QuickNumerics()
         self.inverters = {device.id: RecordingInverter() for device in self.campaign.inverters}

@@ -77,9 +77,15 @@ export async function fleetPage(_, signal) {
     setClock(fleet.at);
     feeders = fleet.feeders.toSorted((a, b) => gravity(b) - gravity(a));
     const count = (test) => feeders.filter(test).length;
+    const elsewhere = count((each) => each.owner && !each.live);
     fill(
       glance,
-      figure("Feeders", feeders.length, `${count((each) => each.live)} run by this process`),
+      figure(
+        "Feeders",
+        feeders.length,
+        `${count((each) => each.live)} run by this process`,
+        elsewhere > 0 && `, ${elsewhere} by others`,
+      ),
       figure(
         "With a valid estimate",
         count((each) => each.last_estimate?.valid),

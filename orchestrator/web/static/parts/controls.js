@@ -44,12 +44,12 @@ export function controls(feeder) {
   );
   const element = h("div.controls", h("div.actions", probe, pause, abort), problem);
 
-  function show({ live, paused_since }) {
+  function show({ live, owner, paused_since }) {
     paused = Boolean(paused_since);
-    element.hidden = !live;
+    element.hidden = !live && !owner; // a pause reaches another service through the store
     pause.textContent = paused ? "Resume" : "Pause";
     pause.classList.toggle("primary", paused);
-    probe.disabled = paused || Boolean(live?.cycle);
+    probe.disabled = paused || !live || Boolean(live.cycle);
     abort.disabled = !live?.cycle;
   }
 

@@ -8,9 +8,9 @@ const TONES = { complete: "good", running: "busy", degraded: "warning", skipped:
 export const badge = (tone, words) => h(`span.badge.${tone}`, words);
 export const cycleBadge = (status) => badge(TONES[status] ?? "error", status);
 
-export function feederBadge({ paused_since, live }) {
+export function feederBadge({ paused_since, live, owner }) {
   if (paused_since) return badge("warning", "paused");
-  if (!live) return badge("idle", "not run here");
+  if (!live) return badge("idle", owner ? `run by ${owner}` : "not run here");
   if (live.cycle) return badge("busy", `running: ${live.cycle.step ?? "check"}`);
   return live.held_by ? badge("idle", "blackout") : badge("good", "on schedule");
 }

@@ -1,4 +1,4 @@
-"""Feeders, cycles, results, loads and calibrations."""
+"""Feeders with their leases and turns, cycles, results, loads and calibrations."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -22,6 +22,28 @@ def upgrade() -> None:
         sa.Column("setup", sa.String(64), nullable=False),
         sa.Column("paused_at", sa.BigInteger),
         sa.Column("pause_reason", sa.Text),
+    )
+    op.create_table(
+        "services",
+        sa.Column("name", sa.String(128), primary_key=True),
+        sa.Column("expires_at", sa.BigInteger, nullable=False),
+        sa.Column("feeders", sa.JSON, nullable=False),
+        sa.Column("connected", sa.Boolean, nullable=False),
+    )
+    op.create_table(
+        "leases",
+        sa.Column("feeder", sa.String(64), primary_key=True),
+        sa.Column(
+            "service",
+            sa.String(128),
+            sa.ForeignKey("services.name", ondelete="CASCADE"),
+            nullable=False,
+        ),
+    )
+    op.create_table(
+        "turns",
+        sa.Column("name", sa.String(64), primary_key=True),
+        sa.Column("busy_until", sa.BigInteger, nullable=False),
     )
     op.create_table(
         "calibrations",

@@ -8,13 +8,7 @@ import sqlalchemy as sa
 from orchestrator.service.store import queries
 from orchestrator.service.store.queries import Selection
 from tests.support.stored import NOON, PERIOD, bare_cycle, example, moved, store
-from tests.support.web import open_database, weekly_campaign
-
-
-@pytest.fixture
-def database(tmp_path):
-    with open_database(tmp_path) as database:
-        yield database
+from tests.support.web import weekly_campaign
 
 
 def test_pages_neither_skip_nor_repeat_when_feeders_share_dispatches(database):
@@ -53,6 +47,7 @@ READS = {
 }
 
 
+@pytest.mark.parametrize("database", ["sqlite"], indirect=True)
 def test_no_read_does_more_work_in_a_larger_store(database):
     """Counted in SQLite's virtual machine instructions."""
 
