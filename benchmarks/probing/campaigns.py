@@ -1,7 +1,6 @@
 """Campaigns with inverters placed at random on the public feeders."""
 
 from functools import cache
-from pathlib import Path
 
 from orchestrator.campaign.devices import Inverter, Meter
 from orchestrator.campaign.loader import with_grid
@@ -9,8 +8,8 @@ from orchestrator.campaign.model import CampaignFile
 from orchestrator.campaign.starter import PMU_GRADE
 from orchestrator.campaign.uncertainty import Uncertainty
 from orchestrator.grid.importers import read_feeder
+from tests.support import SHARED
 
-SHARED = Path(__file__).parents[3] / "shared"
 FOLDER = SHARED / "feeders"
 
 # The file, the count of inverters, and an inverter's kVA on each phase.

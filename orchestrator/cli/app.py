@@ -1,6 +1,5 @@
 """The entry point: gathers the commands, and turns named failures into exit codes."""
 
-import pkgutil
 import sys
 from importlib import import_module
 from importlib.metadata import version
@@ -8,13 +7,23 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.cli import commands
 from orchestrator.errors import GridprobeError, InputError
+
+PANELS = {
+    "Start": ["demo", "init", "schema"],
+    "Study a feeder": ["check", "advise", "plan", "estimate"],
+    "Run": ["run", "agent", "broker_config", "copy_history"],
+    "Operate": ["status", "history", "show", "control", "export", "replay"],
+    "Test devices and agents": ["simulate", "conformance", "asyncapi"],
+}
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
 
-for module in pkgutil.iter_modules(commands.__path__):
-    app.add_typer(import_module(f"{commands.__name__}.{module.name}").app)
+for panel, modules in PANELS.items():
+    for module in modules:
+        for command in import_module(f"orchestrator.cli.commands.{module}").app.registered_commands:
+            command.rich_help_panel = panel
+            app.registered_commands.append(command)
 
 
 def _print_version(wanted: bool) -> None:

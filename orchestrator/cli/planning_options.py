@@ -1,4 +1,4 @@
-"""Options that `check`, `plan` and `advise` share."""
+"""Options that `check`, `plan`, `advise` and `estimate` share."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
