@@ -199,8 +199,8 @@ class FeederRunner:
     async def _run_what_is_due(self) -> bool:
         """False if nothing was due, or its dispatch was already claimed."""
         chosen = await self._choose_dispatch()
-        await self._upkeep.mend_history(before=chosen[0] if chosen else None)
         if chosen is None:
+            await self._upkeep.try_to_mend_history()
             return False
         report = aftercare.new_report(self.context, *chosen)
         try:
@@ -209,6 +209,7 @@ class FeederRunner:
         except DeposedError:
             raise
         except StoreError as error:
+            self.context.log.error("store_failed", cycle=report.cycle_id, cause=str(error))
             self.publisher.announce(self._skipped(report, f"the store failed: {error}"), "cycle")
             return True
         finally:
@@ -230,6 +231,8 @@ class FeederRunner:
         context, dispatch = self.context, report.dispatch_at.timestamp()
         while True:
             try:
+                # First, as a gap in the record is only found from its newest entry.
+                await self._upkeep.mend_history(before=dispatch)
                 return bool(await context.ledger.claim(report))
             except StoreError as error:
                 in_time = context.schedule.due(context.clock() + STORE_RETRY_S) == dispatch

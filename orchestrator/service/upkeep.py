@@ -62,17 +62,18 @@ class Upkeep:
             with suppress(TimeoutError):
                 async with asyncio.timeout(None if wait_for_agents else BROKER_WAIT_S):
                     await self._connected.wait()
-            await self.mend_history()
+            await self.try_to_mend_history()
             if wait_for_agents:
                 await self._wait_for_agents()
 
-    async def mend_history(self, before: float | None = None) -> None:
-        context = self._context
-        before = before or context.schedule.first_in_reach(context.clock())
-        with self._surviving_the_store():
-            await aftercare.close_unfinished(context, self._publisher)
-            await aftercare.record_missed(context, self._publisher, before)
+    async def mend_history(self, before: float) -> None:
+        await aftercare.close_unfinished(self._context, self._publisher)
+        await aftercare.record_missed(self._context, self._publisher, before)
         self.revise_soon()
+
+    async def try_to_mend_history(self) -> None:
+        with self._surviving_the_store():
+            await self.mend_history(self._context.schedule.first_in_reach(self._context.clock()))
 
     async def revise(self) -> None:
         async with self._revising:

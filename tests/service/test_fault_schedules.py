@@ -16,6 +16,11 @@ def test_no_schedule_of_faults_breaks_a_promise(first):
     assert {"complete", "degraded"} <= {status for o in outcomes for status in o.statuses}
 
 
+@pytest.mark.parametrize("seed", [1252, 1371])
+def test_a_store_that_returns_as_a_cycle_starts_leaves_no_earlier_cycle_open(seed):
+    assert play_schedule(seed).violations == []
+
+
 @pytest.mark.parametrize("safeguard", SAFEGUARDS, ids=lambda safeguard: safeguard.name)
 def test_the_schedules_notice_a_missing_safeguard(safeguard):
     assert safeguard.first_violation(range(safeguard.seed, safeguard.seed + 300))
