@@ -6,6 +6,7 @@ from itertools import count
 from orchestrator.probing.design.plan import Plan, Schedule, Setpoint
 from orchestrator.probing.estimation.results import BusLoad, Estimate, Power
 from orchestrator.probing.report import Accuracy, Certificate, CheckReport
+from orchestrator.protocol.clock import monotonic
 from orchestrator.service.numerics import Numerics
 
 POWER = {"p_kw": 10.0, "q_kvar": 5.0, "p_sigma_kw": 1.0, "q_sigma_kvar": 1.0, "data_share": 0.5}
@@ -18,6 +19,7 @@ class QuickNumerics(Numerics):
         self.check_s = check_s
         self.estimate_s = estimate_s
         self.least_devices = least_devices
+        self.busy_until_s = 0.0
         self._marks = count(1)
 
     async def warm_up(self):
@@ -36,6 +38,7 @@ class QuickNumerics(Numerics):
         )
 
     async def estimate(self, campaign, report, calibration):
+        self.busy_until_s = max(self.busy_until_s, monotonic() + self.estimate_s)
         await asyncio.sleep(self.estimate_s)
         power = POWER | {"p_kw": float(len(report.readings))}
         load = BusLoad(bus="far", support="both", phases=(), **power)

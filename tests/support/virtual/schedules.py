@@ -96,7 +96,8 @@ async def _recovery(world, history):
         waiting = [cycle for cycle, _ in world.spooled() if cycle.startswith(FEEDER)]
         await asyncio.sleep(3)  # for the last of them to be worked in
         idle = world.runner.cycle is None  # after a clock jump, the next cycle can follow at once
-        history.recovered = complete and idle and not waiting
+        estimating = monotonic() <= world.numerics.busy_until_s  # a slowed one outlasts its fault
+        history.recovered = complete and idle and not (waiting or estimating)
 
 
 @contextmanager
