@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from itertools import count
 
 from orchestrator.protocol import messages
-from orchestrator.protocol.clock import SteadyClock, monotonic, sleep_until
+from orchestrator.protocol.clock import SteadyClock
 from orchestrator.service.answers import ATTEMPTS, Answers
 from orchestrator.service.channel import Channel
 from orchestrator.service.clock_fix import ClockFix
 
 POLLS_AT_ONCE = 8  # while refining clocks: more would queue, and a queue widens the bounds
 REFINE_S_PER_AGENT = 0.003
-PACE_S_PER_AGENT = 0.003
-MOST_PACE_S = 0.25
+LONGEST_TURN_S = 0.25
+MOST_AGENTS = 0.75  # so that a few dead ones do not hold up other feeders
 
 
 @dataclass(frozen=True)
@@ -31,22 +31,21 @@ class Presence:
 
 
 class Pace:
-    """Spaces out the roll calls of a process's feeders, which would all start at one instant.
+    """Takes the roll calls of a process's feeders in turn, as they all start at one instant.
 
-    Their polls would then queue, and every clock would look too unsure to use.
+    Their polls would otherwise queue, and every clock would look too unsure to use. A turn lasts
+    until most agents have answered, so the pace follows what the broker and the network can do.
     """
 
     def __init__(self) -> None:
-        self._free_s = float("-inf")
-        self._last: str | None = None
+        self._turn = asyncio.Lock()
 
-    async def wait(self, feeder: str, agents: int) -> None:
-        start_s = max(monotonic(), self._free_s)
-        if feeder == self._last and self._free_s <= monotonic() + MOST_PACE_S:
-            start_s = monotonic()  # nobody is in the queue but the feeder itself
-        self._free_s, self._last = start_s + min(MOST_PACE_S, agents * PACE_S_PER_AGENT), feeder
-        if start_s > monotonic():
-            await sleep_until(start_s)
+    async def take_turn(self) -> asyncio.Future[None]:
+        """The turn ends when the future is cancelled, or else by itself."""
+        await self._turn.acquire()
+        turn = asyncio.create_task(asyncio.sleep(LONGEST_TURN_S))
+        turn.add_done_callback(lambda _: self._turn.release())
+        return turn
 
 
 class Roster:
@@ -69,9 +68,15 @@ class Roster:
 
     async def call(self, clock: SteadyClock, aim_s: float | None = None) -> dict[str, Presence]:
         """Poll every agent. With `aim_s`, poll again those whose clock is less sure than that."""
-        await self._pace.wait(self._channel.feeder, len(self._agents))
+        turn = await self._pace.take_turn()
         call = _RollCall(self._channel, self._agents, clock, self.epoch, self._patience_s)
-        with self._channel.handling(call.hear):
+
+        def hear(agent: str, event: messages.Event) -> None:
+            call.hear(agent, event)
+            if len(call.present) >= MOST_AGENTS * len(self._agents):
+                turn.cancel()
+
+        with self._channel.handling(hear):
             await call.poll_everyone()
             if aim_s is not None:
                 await call.refine_clocks(aim_s)
