@@ -8,6 +8,7 @@ for: this measures the protocol, the agents and the store. A step counts when it
 
 import argparse
 import asyncio
+import gc
 import multiprocessing
 import os
 import resource
@@ -194,6 +195,7 @@ async def measure(scenario: Callable, agents: int, slot_s: float) -> None:
         Database.open(database_url(Path(folder))) as database,
     ):
         async with MqttLink(broker.address) as link:
+            gc.freeze()  # as `open_service` does
             await scenario(Bench(link, database, agents, slot_s), broker.address)
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 from orchestrator.agent.driver import DeviceError, InverterDriver, MeterDriver
 from orchestrator.protocol.messages import Capability, PhaseValues, Setpoint
@@ -31,11 +31,16 @@ class Device:
         async with self._calling("read of its capability"):
             return await self._inverter.capability()
 
+    def reserved(self, wait_s: float = 0.0) -> AbstractAsyncContextManager[None]:
+        """Take the turn for a write that is due in `wait_s`, so that nothing delays it then."""
+        return self._calling("write", max(wait_s, 0.0))
+
     async def apply(self, setpoint: Setpoint, *, slot: int, revert_after_s: float) -> None:
+        """Only while `reserved`."""
         assert self._inverter
+        assert self._turn.locked()
         self.at_nominal = False  # first, because a write that fails may still have landed
-        async with self._calling("write"):
-            await self._inverter.apply(setpoint, slot=slot, revert_after_s=revert_after_s)
+        await self._inverter.apply(setpoint, slot=slot, revert_after_s=revert_after_s)
 
     async def restore(self) -> None:
         if self._inverter and not self.at_nominal:
@@ -44,9 +49,9 @@ class Device:
             self.at_nominal = True
 
     @asynccontextmanager
-    async def _calling(self, action: str) -> AsyncIterator[None]:
+    async def _calling(self, action: str, wait_s: float = 0.0) -> AsyncIterator[None]:
         try:
-            async with asyncio.timeout(self._timeout_s), self._turn:
+            async with asyncio.timeout(wait_s + self._timeout_s), self._turn:
                 yield
         except TimeoutError:
             raise DeviceError(f"the device's {action} timed out") from None

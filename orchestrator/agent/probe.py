@@ -109,13 +109,15 @@ class Probe:
         sample_at = begins_at + self.plan.sample_after_s
         # A plan is safe for inverters up to one slot apart, and no further.
         behind_at = ends_at + self.plan.slot_s
+        revert_at = min(behind_at, self.plan.end_at)
         try:
             async with self.clock.timeout_at(behind_at):
-                await self.clock.sleep_until(begins_at)
-                if self._outcome == "aborted" or self.clock.now() >= ends_at:
-                    return  # after a stall, this setpoint no longer fits the others'
-                if self.plan.setpoints:
-                    await self._step(slot, revert_at=min(behind_at, self.plan.end_at))
+                async with self._device.reserved(begins_at - self.clock.now()):
+                    await self.clock.sleep_until(begins_at)
+                    if self._outcome == "aborted" or self.clock.now() >= ends_at:
+                        return  # after a stall, this setpoint no longer fits the others'
+                    if self.plan.setpoints:
+                        await self._step(slot, revert_at=revert_at)
                 await self._watch_before(sample_at)
                 await self.clock.sleep_until(sample_at)
                 await self._sample(slot)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import random
 import secrets
 import socket
@@ -67,7 +68,7 @@ class MqttLink(Link):
             try:
                 await self._serve_one_connection()
             except (aiomqtt.MqttError, OSError) as error:
-                self._log_failure(str(error.__cause__ or error))
+                self._log_failure(str(error.__cause__ or error) or "it stopped answering")
             self._attempts += 1
             wait_s = min(FIRST_RETRY_S * 2 ** min(self._attempts - 1, 10), LAST_RETRY_S)
             await asyncio.sleep(wait_s * random.uniform(0.5, 1))
@@ -169,7 +170,10 @@ class _Session:
     async def _drain_outbox(self) -> None:
         while self._outbox:
             item = self._outbox.popleft()
-            await self._client.publish(item.topic, item.payload, qos=1, retain=item.retained)
+            async with asyncio.timeout(TIMEOUT_S):  # aiomqtt's own costs a task for each message
+                await self._client.publish(
+                    item.topic, item.payload, qos=1, retain=item.retained, timeout=math.inf
+                )
         self._publishers -= 1
 
     async def _subscribe_pending(self) -> None:

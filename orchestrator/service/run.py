@@ -1,6 +1,7 @@
 """The service as a whole: its feeders' runners, and what they share."""
 
 import asyncio
+import gc
 import time
 from collections.abc import AsyncIterator, Sequence
 from concurrent.futures import Executor
@@ -139,4 +140,5 @@ async def open_service(
         store = stack.enter_context(Database.open(database_url(data_dir, database)))
         stack.enter_context(store.sole_service(SECOND_SERVICE))
         link = await stack.enter_async_context(MqttLink(broker))
+        gc.freeze()  # or a collection walks all of SciPy in the middle of arming
         yield Service(campaigns, link=link, database=store, numerics=Numerics(executor))

@@ -120,7 +120,8 @@ async def measure_step(
     await _guarded_reading(device, limits)
     began_s = monotonic()
     try:
-        await device.apply(step, slot=1, revert_after_s=hold_s)
+        async with device.reserved():
+            await device.apply(step, slot=1, revert_after_s=hold_s)
         write_s = monotonic() - began_s
         while True:
             total_kva, u_pu = await _guarded_reading(device, limits)
