@@ -16,6 +16,7 @@ SETTLED = 0.01  # the squared length of a last step, in the posterior's standard
 STALE_REACH = 0.02  # how far the unknowns may move before the slope is taken again
 COSTLY_JACOBIAN = 3e7  # entries
 LONGEST_REACH = 1.5
+SLACK_PU = 1e-6  # how closely to solve a flow that the next step will leave far behind
 HALVINGS = 6
 SMALLEST_P_VALUE = 1e-4
 TOLERATED_EXCESS = 1.25
@@ -64,7 +65,7 @@ def fit(model: Model, *, max_iterations: int = MAX_ITERATIONS) -> Fit:
     costly = model.measured.size * model.size > COSTLY_JACOBIAN and len(model.measured) > 1
     z = _from_first_slot(model) if costly else np.zeros(model.size)
     stale_reach = np.inf if costly else STALE_REACH
-    flow = model.flow(z)
+    flow = model.flow(z, slack_pu=SLACK_PU)
     slope_at = None
     for iteration in range(1, max_iterations + 1):
         if slope_at is None or model.unknowns.reach(z - slope_at) > stale_reach:
@@ -100,10 +101,12 @@ def _from_first_slot(model: Model) -> RealArray:
 
 
 def _advance(model: Model, z: RealArray, step: RealArray, flow: Flow) -> tuple[RealArray, Flow]:
-    step = step / max(1.0, model.unknowns.reach(step) / LONGEST_REACH)
+    reach = model.unknowns.reach(step)
+    step = step / max(1.0, reach / LONGEST_REACH)
     for _ in range(HALVINGS):
         try:
-            return z + step, model.flow(z + step, flow.port_voltages)
+            slack_pu = SLACK_PU * min(reach, 1.0) ** 2
+            return z + step, model.flow(z + step, flow.port_voltages, slack_pu)
         except PowerFlowError:
             step = step / 2
     return z + step, model.flow(z + step, flow.port_voltages)

@@ -1,7 +1,8 @@
 """The unmetered loads with their error bars: by connection, by bus, in groups and in total."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, chain
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from orchestrator.probing.estimation.model import Model
 from orchestrator.probing.estimation.results import BusLoad, GroupLoad, PhaseLoad, Power
 
 MOSTLY = 0.9
+POWER_FIELDS = tuple(Power.model_fields)
 
 
 def support_of(data_share: float) -> Literal["readings", "both", "prior"]:
@@ -29,8 +31,8 @@ class _Sums:
     prior_variances: RealArray  # of p and q together
 
     def summed(self, members: Sequence[Sequence[int]]) -> "_Sums":
-        rows = [row for group in members for row in group]
-        starts = np.cumsum([0, *map(len, members)])[:-1]
+        rows = np.array(list(chain(*members)))
+        starts = list(accumulate(map(len, members[:-1]), initial=0))
         return _Sums(
             np.add.reduceat(self.means[:, rows], starts, axis=1),
             np.add.reduceat(self.deviations[:, rows], starts, axis=1),
@@ -43,7 +45,7 @@ class _Sums:
         left = variances.sum(axis=0) / np.maximum(self.prior_variances, 1e-300)
         shares = np.where(self.prior_variances > 0, np.maximum(1 - left, 0), 0)
         table = np.vstack([self.means, np.sqrt(variances), shares]).T.tolist()
-        return [dict(zip(Power.model_fields, row, strict=True)) for row in table]
+        return [dict(zip(POWER_FIELDS, row, strict=True)) for row in table]
 
 
 def unmetered_loads(
@@ -57,9 +59,11 @@ def unmetered_loads(
     by_port = _Sums(
         np.array([consumed.real, consumed.imag]), moved.consumption, _prior_variances(model, flow)
     )
-    by_phase = by_port.summed([rows for phases in ports_of.values() for rows in phases.values()])
-    by_bus = by_port.summed([[r for rows in x.values() for r in rows] for x in ports_of.values()])
-    phase_powers = iter(by_phase.powers())
+    of_phases = [rows for phases in ports_of.values() for rows in phases.values()]
+    of_buses = [list(chain(*phases.values())) for phases in ports_of.values()]
+    sums = by_port.summed([*of_buses, *of_phases, list(chain(*of_buses))])
+    *powers, total = sums.powers()
+    phase_powers = iter(powers[len(of_buses) :])
     loads = tuple(
         BusLoad(
             bus=bus,
@@ -67,17 +71,17 @@ def unmetered_loads(
             phases=tuple(PhaseLoad(phase=phase, **next(phase_powers)) for phase in phases),
             **power,
         )
-        for (bus, phases), power in zip(ports_of.items(), by_bus.powers(), strict=True)
+        for (bus, phases), power in zip(ports_of.items(), powers, strict=False)
     )
+    return loads, tuple(_groups(loads, sums)), Power(**total)
+
+
+def _groups(loads: Sequence[BusLoad], by_bus: _Sums) -> Iterator[GroupLoad]:
     blurred = [row for row, load in enumerate(loads) if load.support != "readings"]
-    found = sharp_groups(np.hstack(list(by_bus.deviations[:, blurred]))) if blurred else []
-    members = [[blurred[row] for row in group] for group in found]
-    *powers, total = by_bus.summed([*members, range(len(loads))]).powers()
-    groups = tuple(
-        GroupLoad(buses=tuple(loads[row].bus for row in rows), **power)
-        for rows, power in zip(members, powers, strict=True)
-    )
-    return loads, groups, Power(**total)
+    for group in sharp_groups(np.hstack(list(by_bus.deviations[:, blurred]))) if blurred else ():
+        rows = [blurred[member] for member in group]
+        (power,) = by_bus.summed([rows]).powers()
+        yield GroupLoad(buses=tuple(loads[row].bus for row in rows), **power)
 
 
 def _unmetered_ports(model: Model) -> dict[str, dict[str, list[int]]]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.grid.network import Network, Settings
@@ -95,7 +95,8 @@ class Model:
         sigmas[placement.causes.source] = doubt.source_drift_pu
         return sigmas
 
-    def flow(self, z: RealArray, start: ComplexArray | None = None) -> Flow:
+    def flow(self, z: RealArray, start: ComplexArray | None = None, slack_pu: float = 0.0) -> Flow:
+        """Solved finely enough for the sensors, or to `slack_pu` if that is coarser."""
         unknowns, connections = self.unknowns, self.placement.connections
         x = unknowns.values(z)
         inputs = self._inputs.copy()
@@ -110,7 +111,11 @@ class Model:
             power, (exponents[0], exponents[1]) if exponents.any() else None, x[unknowns.source][0]
         )
         return solve(
-            self._network(x), connections, injections, start=start, tolerance_pu=self._tolerance_pu
+            self._network(x),
+            connections,
+            injections,
+            start=start,
+            tolerance_pu=max(self._tolerance_pu, slack_pu),
         )
 
     def _network(self, x: RealArray) -> Network:
@@ -130,9 +135,11 @@ class Model:
 
     def whitened(self, z: RealArray, flow: Flow, slope: Linearisation) -> RealArray:
         """The residual of every row of the Jacobian."""
-        lasting = z[self.size - len(self.evidence.names) :]
-        remembered = self.evidence.values - self.evidence.rows @ lasting
-        return np.concatenate([slope.whiten(self.residuals(z, flow)).ravel(), remembered])
+        read = slope.whiten(self.residuals(z, flow)).ravel()
+        if not self.evidence.names:
+            return read
+        remembered = self.evidence.values - self.evidence.rows @ z[-len(self.evidence.names) :]
+        return np.concatenate([read, remembered])
 
     def linearise(self, flow: Flow) -> Linearisation:
         placement, unknowns, evidence = self.placement, self.unknowns, self.evidence
@@ -145,7 +152,7 @@ class Model:
             sensitivity = Sensitivity(placement.causes, flow, slot)
             gradients = sensitivity.gradients(placement.outcome_gradients(flow.state[:, slot]))
             whitener = self._whitener(gradients, self.present[slot])
-            effects[slot, :-channels] = blas.dtrmm(1.0, whitener, gradients.T, lower=True).T
+            np.matmul(gradients, whitener.T, out=effects[slot, :-channels])
             effects[slot, -channels:] = whitener.T
             block = effects[slot, unknowns.effects] * gains[slot, :, None]
             jacobian[slot * channels : (slot + 1) * channels, : len(block)] = block.T
