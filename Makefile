@@ -7,7 +7,7 @@ demo: .venv/installed-base
 	$(BIN)/gridprobe demo $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --durations 10 $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
