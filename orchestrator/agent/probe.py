@@ -112,12 +112,8 @@ class Probe:
         revert_at = min(behind_at, self.plan.end_at)
         try:
             async with self.clock.timeout_at(behind_at):
-                async with self._device.reserved(begins_at - self.clock.now()):
-                    await self.clock.sleep_until(begins_at)
-                    if self._outcome == "aborted" or self.clock.now() >= ends_at:
-                        return  # after a stall, this setpoint no longer fits the others'
-                    if self.plan.setpoints:
-                        await self._step(slot, revert_at=revert_at)
+                if not await self._step(slot, begins_at, ends_at, revert_at):
+                    return
                 await self._watch_before(sample_at)
                 await self.clock.sleep_until(sample_at)
                 await self._sample(slot)
@@ -126,14 +122,21 @@ class Probe:
             if self.plan.setpoints:
                 raise _Stop("failed", f"it fell a whole slot behind in slot {slot}") from None
 
-    async def _step(self, slot: int, revert_at: float) -> None:
-        began_at = self.clock.now()
-        try:
-            await self._device.apply(
-                self.plan.setpoints[slot - 1], slot=slot, revert_after_s=revert_at - began_at
-            )
-        finally:
-            self._steps.append(Step(slot=slot, began_at=began_at, ended_at=self.clock.now()))
+    async def _step(self, slot: int, begins_at: float, ends_at: float, revert_at: float) -> bool:
+        """Enter the slot, unless it is too late. All that can be done ahead precedes the wait."""
+        setpoint = self.plan.setpoints[slot - 1] if self.plan.setpoints else None
+        async with self._device.reserved(begins_at - self.clock.now()):
+            await self.clock.sleep_until(begins_at)
+            began_at = self.clock.now()
+            if self._outcome == "aborted" or began_at >= ends_at:
+                return False  # after a stall, this setpoint no longer fits the others'
+            if setpoint is None:
+                return True
+            try:
+                await self._device.apply(setpoint, slot=slot, revert_after_s=revert_at - began_at)
+            finally:
+                self._steps.append(Step(slot=slot, began_at=began_at, ended_at=self.clock.now()))
+        return True
 
     async def _sample(self, slot: int) -> None:
         began_at = self.clock.now()
