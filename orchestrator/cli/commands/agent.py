@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -41,4 +42,5 @@ def agent(
 
         run_until_signalled(commission_device(settings, consented=yes))
     else:
+        gc.freeze()  # or a collection walks every library, and can hold up a step
         run_until_signalled(run_agent(settings))

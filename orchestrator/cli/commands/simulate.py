@@ -1,5 +1,6 @@
 """`gridprobe simulate`: a feeder that does not exist, with its devices."""
 
+import gc
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, ExitStack
 from fnmatch import fnmatchcase
@@ -108,6 +109,7 @@ def simulate(
                 bench = await stack.enter_async_context(opening)
                 if agent_configs:
                     bench.write_agent_configs(agent_configs, broker or DEFAULT_BROKER)
+            gc.freeze()  # or a collection walks every library, and can hold up a step
             await stack.enter_async_context(running_agents(live, brokers, faults, seed))
             get_logger(feeder=loaded.name).info(
                 "simulation_started", agents=len(brokers), seed=seed
