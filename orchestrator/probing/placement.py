@@ -1,7 +1,7 @@
 """What a set of devices measures on a feeder, and what it leaves unknown."""
 
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -87,6 +87,16 @@ class Placement:
         return _cached(
             campaign.grid, campaign.devices, campaign.uncertainty, with_angle, frozenset(silent)
         )
+
+    @cached_property
+    def unmetered_ports(self) -> dict[str, dict[str, list[int]]]:
+        """By bus and phase. A silent inverter counts, as it cannot be told from its bus's load."""
+        silent_buses = {device.bus for device in self.point_devices if device.id in self.silent}
+        rows: dict[str, dict[str, list[int]]] = {}
+        for row, port in enumerate(self.connections.ports):
+            if row < len(self.loads) or port.bus in silent_buses:
+                rows.setdefault(port.bus, {}).setdefault(port.phase, []).append(row)
+        return rows
 
     def _local_powers(self, metered: set[str]) -> tuple[ComplexArray, RealArray]:
         """The filed load behind each point, and the size of all that is behind it."""

@@ -1,6 +1,7 @@
 """The estimator's own model at planned outputs, before any reading exists."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -40,17 +41,10 @@ class Expectation:
 
     def by_bus(self, moved: Deviations) -> dict[str, RealArray]:
         """The deviations of each unmetered bus's p and q."""
-        rows = self.model.placement.connections.ports
-        sums: dict[str, RealArray] = {}
-        for row, port in enumerate(rows):
-            if row < len(self.model.placement.loads) or port.bus in self._silent_buses:
-                sums[port.bus] = sums.get(port.bus, 0) + moved.consumption[:, row]
-        return sums
-
-    @property
-    def _silent_buses(self) -> set[str]:
-        placement = self.model.placement
-        return {device.bus for device in placement.point_devices if device.id in placement.silent}
+        return {
+            bus: moved.consumption[:, list(chain(*phases.values()))].sum(axis=1)
+            for bus, phases in self.model.placement.unmetered_ports.items()
+        }
 
     @property
     def _gaps(self) -> slice:

@@ -51,8 +51,7 @@ class _Sums:
 def unmetered_loads(
     model: Model, flow: Flow, moved: Deviations
 ) -> tuple[tuple[BusLoad, ...], tuple[GroupLoad, ...], Power | None]:
-    """A silent inverter's output counts into its bus, as it cannot be told from the load there."""
-    ports_of = _unmetered_ports(model)
+    ports_of = model.placement.unmetered_ports
     if not ports_of:
         return (), (), None
     consumed = -flow.port_power_kva.mean(axis=1)
@@ -82,16 +81,6 @@ def _groups(loads: Sequence[BusLoad], by_bus: _Sums) -> Iterator[GroupLoad]:
         rows = [blurred[member] for member in group]
         (power,) = by_bus.summed([rows]).powers()
         yield GroupLoad(buses=tuple(loads[row].bus for row in rows), **power)
-
-
-def _unmetered_ports(model: Model) -> dict[str, dict[str, list[int]]]:
-    placement = model.placement
-    silent = {device.bus for device in placement.point_devices if device.id in placement.silent}
-    ports_of: dict[str, dict[str, list[int]]] = {}
-    for row, port in enumerate(placement.connections.ports):
-        if row < len(placement.loads) or port.bus in silent:
-            ports_of.setdefault(port.bus, {}).setdefault(port.phase, []).append(row)
-    return ports_of
 
 
 def _prior_variances(model: Model, flow: Flow) -> RealArray:
