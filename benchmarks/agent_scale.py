@@ -3,7 +3,7 @@
 python -m benchmarks.agent_scale [--agents 1000] [--shared-agents 10000]
 
 The agents run in other processes, on devices with no physics. Planning and estimation are stood in
-for: this measures the protocol, the agents and the store. A step counts when its write begins.
+for: this measures the protocol, the agents and the store. A step counts when it reaches its device.
 """
 
 import argparse
@@ -12,22 +12,22 @@ import gc
 import multiprocessing
 import os
 import resource
-import socket
 import statistics
 import tempfile
-import time
 from collections.abc import Callable, Iterator
-from contextlib import AsyncExitStack, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import aiomqtt
 import numpy as np
+import psutil
 
+from benchmarks.bare_agents import bare_cycle, serve_bare
 from benchmarks.idle_agents import serve_agents
+from benchmarks.step_log import SLOT_S, SLOTS, StepLog
 from orchestrator.logs import configure_logging
-from orchestrator.protocol import messages, topics, wire
+from orchestrator.protocol import messages
 from orchestrator.protocol.broker import Broker
-from orchestrator.protocol.mqtt import MAX_IN_FLIGHT, MqttLink
+from orchestrator.protocol.mqtt import MqttLink
 from orchestrator.service.report import CycleReport
 from orchestrator.service.run import Service
 from orchestrator.service.store.cycles import read_cycle
@@ -37,11 +37,9 @@ from tests.support.processes import until
 from tests.support.virtual.numerics import QuickNumerics
 from tests.support.virtual.world import FEEDER, toy_campaign
 
-SLOTS = 4
-ROUNDS = 5
+ROUNDS = 10
 LATE_WAITS = 12
 AGENTS_PER_LINK = 1000
-NO_DELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
 
 
 @contextmanager
@@ -57,46 +55,6 @@ def in_other_processes(main: Callable[..., None], ids: list[str], *more: object)
             stack.callback(process.kill)
             assert ready.wait(120), "the agents did not connect"
         yield
-
-
-def bare_client(broker: Broker, **options: int) -> aiomqtt.Client:
-    return aiomqtt.Client(broker.host, broker.port, socket_options=NO_DELAY, **options)
-
-
-def serve_bare(ready, agents: list[str], broker: Broker) -> None:
-    """Each connection answers a plan with a verdict, and reads neither."""
-    verdict = wire.encode(messages.Verdict(cycle_id=f"{FEEDER}-20270104T000000Z-000000"))
-
-    async def answer(client: aiomqtt.Client, topic: str) -> None:
-        async for message in client.messages:
-            if message.payload.startswith(b'{"version":1,"kind":"plan"'):
-                await client.publish(topic, verdict, qos=1)
-
-    async def serve() -> None:
-        async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
-            for agent in agents:
-                client = await stack.enter_async_context(bare_client(broker))
-                await client.subscribe(topics.commands("bare", agent), qos=1)
-                tasks.create_task(answer(client, topics.events("bare", agent)))
-            ready.set()
-
-    asyncio.run(serve())
-
-
-async def bare_exchange_s(broker: Broker, agents: list[str], plan: bytes) -> float:
-    """From the first plan sent to the last verdict received."""
-    async with bare_client(broker, max_concurrent_outgoing_calls=MAX_IN_FLIGHT) as client:
-        client.pending_calls_threshold = len(agents)
-        await client.subscribe(topics.all_events("bare"), qos=1)
-        began = time.perf_counter()
-        sending = asyncio.gather(
-            *(client.publish(topics.commands("bare", agent), plan, qos=1) for agent in agents)
-        )
-        for _ in agents:
-            await anext(client.messages)
-        took_s = time.perf_counter() - began
-        await sending
-    return took_s
 
 
 class Bench:
@@ -138,39 +96,55 @@ def step_s(report: CycleReport, name: str) -> float:
     return (step.ended_at - step.began_at).total_seconds()
 
 
-async def own_connections(bench: Bench, broker: Broker) -> None:
-    arm_s, bare_s, delays_ms = [], [], []
-    with (
-        in_other_processes(serve_agents, bench.ids, broker, FEEDER, 1),
-        in_other_processes(serve_bare, bench.ids, broker),
-    ):
-        running = asyncio.create_task(bench.service.run())
-        for _ in range(ROUNDS):
-            report = await bench.cycle()
-            await asyncio.sleep(3)
-            bare_s.append(await bare_exchange_s(broker, bench.ids, bench.plan))
-            arm_s.append(step_s(report, "arm"))
-            start_at, slot_s = report.interval.start_at.timestamp(), report.plan.slot_s
-            delays_ms += [
-                1000 * abs(step.began_at - start_at - (step.slot - 1) * slot_s)
-                for result in bench.stored_results(report).values()
-                for step in result.steps
-                if step.slot
-            ]
-            print(f"  {report.status}: arm {arm_s[-1]:.3f} s, bare {bare_s[-1]:.3f} s")
-        running.cancel()
-    arm, bare = statistics.median(arm_s), statistics.median(bare_s)
-    print(f"{len(bench.ids)} agents on their own connections, median of {ROUNDS} rounds")
-    print(f"  arm {arm:.3f} s, bare aiomqtt {bare:.3f} s: ratio {arm / bare:.2f} (target 1.5)")
-    print(
-        f"  {len(delays_ms)} steps: {np.mean(np.array(delays_ms) <= 20):.2%} within 20 ms "
-        f"(target 99%); median {np.median(delays_ms):.1f} ms, "
-        f"99th percentile {np.percentile(delays_ms, 99):.1f} ms"
+def timeliness(errors_ms: list[np.ndarray]) -> str:
+    median_ms, p99_ms = np.percentile(errors_ms, [50, 99], method="higher")
+    return (
+        f"{np.mean(np.array(errors_ms) <= 20):.2%} of {np.size(errors_ms)} within 20 ms, "
+        f"median {median_ms:.1f} ms, 99th percentile {p99_ms:.1f} ms"
     )
 
 
+def cpu_s() -> np.ndarray:
+    """The time that a virtual machine was kept waiting by its host, and the time that it ran."""
+    times = psutil.cpu_times()
+    return np.array([getattr(times, "steal", 0.0), times.user + times.system])
+
+
+async def own_connections(bench: Bench, broker: Broker) -> None:
+    arm_s, bare_s, errors_ms, bare_errors_ms = [], [], [], []
+    log = StepLog(bench.ids)
+    inverters = np.isin(bench.ids, [inverter.id for inverter in bench.campaign.inverters])
+    with (
+        in_other_processes(serve_agents, bench.ids, broker, log, FEEDER, 1),
+        in_other_processes(serve_bare, bench.ids, broker, log),
+    ):
+        running = asyncio.create_task(bench.service.run())
+        cpu_before_s = cpu_s()
+        for _ in range(ROUNDS):
+            report = await bench.cycle()
+            arm_s.append(step_s(report, "arm"))
+            errors_ms.append(log.take_errors_ms(report.interval.start_at.timestamp())[inverters])
+            await asyncio.sleep(3)
+            exchange_s, start_at = await bare_cycle(broker, bench.ids, bench.plan)
+            bare_s.append(exchange_s)
+            bare_errors_ms.append(log.take_errors_ms(start_at)[inverters])
+            print(
+                f"  {report.status}: arm {arm_s[-1]:.3f} s, bare {exchange_s:.3f} s; "
+                f"worst step {errors_ms[-1].max():.1f} ms, bare {bare_errors_ms[-1].max():.1f} ms"
+            )
+        stolen_s, ran_s = cpu_s() - cpu_before_s
+        running.cancel()
+    arm, bare = statistics.median(arm_s), statistics.median(bare_s)
+    print(f"{len(bench.ids)} agents on their own connections, {ROUNDS} rounds")
+    print(f"  median arm {arm:.3f} s, bare {bare:.3f} s: ratio {arm / bare:.2f} (target 1.5)")
+    print(f"  steps: {timeliness(errors_ms)} (target 99%)")
+    print(f"  bare asyncio timers: {timeliness(bare_errors_ms)}")
+    print(f"  the host withheld {stolen_s / (stolen_s + ran_s):.0%} of the CPU time asked for")
+
+
 async def shared_connections(bench: Bench, broker: Broker) -> None:
-    with in_other_processes(serve_agents, bench.ids, broker, FEEDER, AGENTS_PER_LINK):
+    log = StepLog(bench.ids)
+    with in_other_processes(serve_agents, bench.ids, broker, log, FEEDER, AGENTS_PER_LINK):
         running = asyncio.create_task(bench.service.run())
         report = await bench.cycle()
         for _ in range(LATE_WAITS):
@@ -208,7 +182,7 @@ def main() -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     if options.agents:
-        asyncio.run(measure(own_connections, options.agents, slot_s=1.0))
+        asyncio.run(measure(own_connections, options.agents, slot_s=SLOT_S))
     if options.shared_agents:  # a few cores stand in for them all, so the slots are longer
         asyncio.run(measure(shared_connections, options.shared_agents, slot_s=8.0))
 

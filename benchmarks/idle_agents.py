@@ -2,9 +2,11 @@
 
 import asyncio
 import gc
+import time
 from contextlib import AsyncExitStack
 from multiprocessing.synchronize import Event
 
+from benchmarks.step_log import StepLog
 from orchestrator.agent.agent import Agent
 from orchestrator.agent.limits import AgentLimits
 from orchestrator.logs import configure_logging
@@ -18,6 +20,9 @@ CAPABILITY = Capability(kva=100, nominal=Setpoint(p_kw=0, q_kvar=0), **BOX)
 
 
 class InstantInverter:
+    def __init__(self, steps: memoryview) -> None:
+        self._steps = steps
+
     async def measure(self) -> tuple[PhaseValues, ...]:
         return VALUES
 
@@ -25,13 +30,16 @@ class InstantInverter:
         return CAPABILITY
 
     async def apply(self, setpoint: Setpoint, *, slot: int, revert_after_s: float) -> None:
+        self._steps[slot - 1] = time.time()
         await asyncio.sleep(0)  # as any driver does, once its request is on the wire
 
     async def restore(self) -> None:
         pass
 
 
-def serve_agents(ready: Event, ids: list[str], broker: Broker, feeder: str, per_link: int) -> None:
+def serve_agents(
+    ready: Event, ids: list[str], broker: Broker, log: StepLog, feeder: str, per_link: int
+) -> None:
     # One core does the voltage watching of them all, so each watches less often in a large fleet.
     limits = AgentLimits(kva=100, min_rest_s=0, watch_every_s=0.2 * max(1, len(ids) / 500))
 
@@ -42,7 +50,7 @@ def serve_agents(ready: Event, ids: list[str], broker: Broker, feeder: str, per_
                 agent = Agent(
                     feeder=feeder,
                     agent_id=agent_id,
-                    driver=InstantInverter(),
+                    driver=InstantInverter(log.of(agent_id)),
                     limits=limits,
                     link=pool[number // per_link],
                     disk={},
@@ -50,7 +58,7 @@ def serve_agents(ready: Event, ids: list[str], broker: Broker, feeder: str, per_
                 tasks.create_task(agent.run())
             while not all(link.connected for link in pool):  # noqa: ASYNC110
                 await asyncio.sleep(0.1)
-            gc.freeze()  # a gateway's collector has one agent to walk, not thousands
+            gc.freeze()  # as `gridprobe agent` does
             ready.set()
 
     configure_logging("error")
