@@ -68,6 +68,7 @@ class Probe:
         try:
             async with self.clock.timeout_at(self.plan.end_at) as self._time_limit:
                 await self._run_plan()
+            await self._hold_until_end()
             self._end("done", self._remark)
         except TimeoutError:
             self._end("done", self._remark)
@@ -90,7 +91,12 @@ class Probe:
         await self._watch_before(self.plan.start_at)
         for slot in range(1, self.plan.slots + 1):
             await self._run_slot(slot)
-        await self.clock.sleep_until(self.plan.end_at)
+
+    async def _hold_until_end(self) -> None:
+        """Waking is quicker than timing out, so here the time limit is only for `abort`."""
+        if self._outcome != "aborted":
+            async with asyncio.timeout(None) as self._time_limit:
+                await self.clock.sleep_until(self.plan.end_at)
 
     async def _confirm_nominal(self) -> None:
         """The plan is safe as a deviation. From another output, as under a cloud, it is not."""

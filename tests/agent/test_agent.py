@@ -221,6 +221,21 @@ async def test_it_reverts_at_once(trouble, outcome, within_s):
     assert any(event.kind == "tripped" for event in bench.heard) == (outcome == "tripped")
 
 
+@pytest.mark.parametrize("after_s", [0.3, 0.99, 1.0, 1.6, 2.6, 2.9])
+@virtual
+async def test_an_abort_reverts_it_at_any_moment_of_the_plan(after_s):
+    async with Bench().running() as bench:
+        plan = await bench.plan()
+        await bench.offer(plan)
+        await asyncio.sleep(plan.start_at - ZERO_AT + after_s - monotonic())
+        await bench.send(Abort(cycle_id="one", reason="another tripped"))
+        await asyncio.sleep(5)
+
+    assert bench.device.at_nominal
+    assert bench.times_s(plan)[-1] == pytest.approx(after_s, abs=0.02)
+    assert bench.last("result").outcome == "aborted"
+
+
 @virtual
 async def test_a_hung_device_cannot_keep_it_from_reverting():
     async with Bench().running() as bench:
