@@ -138,6 +138,8 @@ async def own_connections(bench: Bench, broker: Broker) -> None:
     print(f"{len(bench.ids)} agents on their own connections, {ROUNDS} rounds")
     print(f"  median arm {arm:.3f} s, bare {bare:.3f} s: ratio {arm / bare:.2f} (target 1.5)")
     print(f"  steps: {timeliness(errors_ms)} (target 99%)")
+    print(f"    into a slot: {timeliness([errors[:, :-1] for errors in errors_ms])}")
+    print(f"    back to nominal: {timeliness([errors[:, -1] for errors in errors_ms])}")
     print(f"  bare asyncio timers: {timeliness(bare_errors_ms)}")
     print(f"  the host withheld {stolen_s / (stolen_s + ran_s):.0%} of the CPU time asked for")
 

@@ -9,7 +9,7 @@ from multiprocessing.synchronize import Event
 
 import aiomqtt
 
-from benchmarks.step_log import SLOT_S, SLOTS, StepLog
+from benchmarks.step_log import SLOT_S, STEPS, StepLog
 from orchestrator.protocol import messages, topics, wire
 from orchestrator.protocol.broker import Broker
 from orchestrator.protocol.mqtt import MAX_IN_FLIGHT
@@ -33,9 +33,9 @@ def serve_bare(ready: Event, agents: list[str], broker: Broker, log: StepLog) ->
             if message.payload.startswith(b"{"):
                 await client.publish(topic, VERDICT, qos=1)
                 continue
-            for slot in range(SLOTS):
-                await asyncio.sleep(float(message.payload) + slot * SLOT_S - time.time())
-                steps[slot] = time.time()
+            for step in range(STEPS):
+                await asyncio.sleep(float(message.payload) + step * SLOT_S - time.time())
+                steps[step] = time.time()
 
     async def serve() -> None:
         async with AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
@@ -68,5 +68,5 @@ async def bare_cycle(broker: Broker, agents: list[str], plan: bytes) -> tuple[fl
         await sending
         start_at = time.time() + NOTICE_S
         await send_to_all(str(start_at).encode())
-        await asyncio.sleep(start_at + SLOTS * SLOT_S - time.time())
+        await asyncio.sleep(start_at + STEPS * SLOT_S - time.time())
     return exchange_s, start_at

@@ -34,7 +34,8 @@ class InstantInverter:
         await asyncio.sleep(0)  # as any driver does, once its request is on the wire
 
     async def restore(self) -> None:
-        pass
+        self._steps[-1] = time.time()
+        await asyncio.sleep(0)
 
 
 def serve_agents(
