@@ -65,7 +65,7 @@ def test_rank_agrees_with_the_papers_jacobian(tmp_path):
     results = [compared(tmp_path, seed, uncertainty=CONSTANT_POWER) for seed in range(40)]
     clear = [(report, weakest) for report, weakest in results if not 1e-16 < weakest < 1e-12]
     assert [report.identifiable for report, _ in clear] == [x > 1e-14 for _, x in clear]
-    assert len(clear) > len(results) / 2
+    assert len(clear) >= 30
     kinds = {(report.identifiable, report.theorem.holds) for report, _ in clear}
     assert kinds >= {(True, True), (True, False), (False, False)}
 
