@@ -11,7 +11,7 @@ _HOMES = {
     "GridprobeError": "orchestrator.errors",
     "InputError": "orchestrator.errors",
     "backtest": "orchestrator.probing.backtest",
-    "check": "orchestrator.probing.check",
+    "check": "orchestrator.probing.assessment.check",
     "estimate": "orchestrator.probing.estimation.estimator",
     "load_campaign": "orchestrator.campaign.loader",
     "look_ahead": "orchestrator.probing.dispatch.period",
@@ -32,8 +32,8 @@ if TYPE_CHECKING:
     from orchestrator.campaign.loader import load_campaign
     from orchestrator.campaign.readings_table import read_readings
     from orchestrator.errors import GridprobeError, InputError
+    from orchestrator.probing.assessment.check import check
     from orchestrator.probing.backtest import backtest
-    from orchestrator.probing.check import check
     from orchestrator.probing.dispatch.period import look_ahead
     from orchestrator.probing.estimation.estimator import estimate
 else:

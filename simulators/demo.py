@@ -6,7 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from orchestrator.campaign.model import Campaign
-from orchestrator.probing.check import check
+from orchestrator.probing.assessment.check import check
 from simulators.plant import Plant
 
 MOST_SLOTS = 8

@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks.probing.campaigns import FEEDERS, SENSORS, SHARED, random_campaign
 from orchestrator import load_campaign
-from orchestrator.probing.accuracy import expected_accuracy
-from orchestrator.probing.check import planned_outputs
+from orchestrator.probing.assessment.accuracy import expected_accuracy
+from orchestrator.probing.assessment.check import planned_outputs
 from orchestrator.probing.design.optimiser import within
 from orchestrator.probing.design.planner import Planner
 from orchestrator.probing.situation import Situation
@@ -25,7 +25,7 @@ CASES = [
 
 def random_probe(planner, random):
     """Uniform within each inverter's capability. Planning scales it down until it is safe."""
-    return planner.room.sample(planner.timing.slots, random)
+    return planner.feasible.sample(planner.timing.slots, random)
 
 
 def diverse_probe(planner, random):
@@ -34,7 +34,7 @@ def diverse_probe(planner, random):
     Dropping the unsafe candidates would leave none here, so each is scaled to be safe instead.
     """
     safety = planner.safety
-    drawn = planner.room.sample(CANDIDATES, random)
+    drawn = planner.feasible.sample(CANDIDATES, random)
     candidates = np.vstack([within(safety.bounds, row[None]) for row in drawn])
     per_kw, per_kvar = safety.levels.slopes[:, 0], safety.levels.slopes[:, 1]
     voltages = candidates.real @ per_kw + candidates.imag @ per_kvar

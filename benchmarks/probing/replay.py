@@ -105,7 +105,7 @@ def replay_placement(name, random, plans, designed):
     replay = Replay(campaign, random)
     planner = Planner(Situation.of(campaign, replay.capabilities))
     for number in range(plans):
-        probe = planner.design(number) if number < designed else planner.room.sample(6, random)
+        probe = planner.design(number) if number < designed else planner.feasible.sample(6, random)
         slots = slots_of(planner.plan(probe))
         while not replay.settle():
             yield None

@@ -4,8 +4,8 @@ import asyncio
 from contextlib import suppress
 
 from orchestrator.errors import GridprobeError
+from orchestrator.probing.assessment.report import CheckReport
 from orchestrator.probing.design.plan import Plan
-from orchestrator.probing.report import CheckReport
 from orchestrator.protocol import messages
 from orchestrator.protocol.clock import SteadyClock
 from orchestrator.service import enlisting

@@ -11,15 +11,15 @@ from typing import TypeVar
 from orchestrator.campaign.meter_history.reader import read_meter_history
 from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.state import FeederState
+from orchestrator.probing.assessment.check import check
+from orchestrator.probing.assessment.report import CheckReport
 from orchestrator.probing.capability import Capability
-from orchestrator.probing.check import check
 from orchestrator.probing.design.plan import Plan
 from orchestrator.probing.dispatch.results import Guidance
 from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.estimation.estimator import estimate_and_learn
 from orchestrator.probing.estimation.results import Estimate
 from orchestrator.probing.learning.meter_intake import take_in
-from orchestrator.probing.report import CheckReport
 from orchestrator.service.periods import period_of
 from orchestrator.service.report import CycleReport, utc
 from orchestrator.service.workers import WorkerError

@@ -8,10 +8,10 @@ from pydantic_core import to_json
 
 from orchestrator.campaign.readings import Reading
 from orchestrator.campaign.state import FeederState
+from orchestrator.probing.assessment.report import Accuracy, CheckReport
 from orchestrator.probing.design.plan import Plan
 from orchestrator.probing.dispatch.results import Assurance, Envelope, Headroom, Outlook
 from orchestrator.probing.estimation.results import BusLoad, Estimate, Result
-from orchestrator.probing.report import Accuracy, CheckReport
 
 CycleStatus = Literal["running", "complete", "degraded", "skipped", "aborted", "failed"]
 StepName = Literal["check", "plan", "arm", "probe", "collect", "estimate", "report"]

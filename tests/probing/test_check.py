@@ -8,8 +8,8 @@ import pytest
 from benchmarks.probing.campaigns import slots_of
 from benchmarks.probing.predicted import observed_over_predicted
 from orchestrator import check
-from orchestrator.probing.advice import advise
-from orchestrator.probing.check import planned_outputs
+from orchestrator.probing.assessment.advice import advise
+from orchestrator.probing.assessment.check import planned_outputs
 from orchestrator.probing.estimation.estimator import estimate_and_learn
 from orchestrator.probing.estimation.expected import expect
 from orchestrator.probing.situation import Situation

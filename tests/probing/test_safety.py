@@ -15,10 +15,10 @@ from orchestrator.grid.network import Layout, Network, Settings
 from orchestrator.probing.backtest import Learner
 from orchestrator.probing.capability import Capability
 from orchestrator.probing.design import safety
-from orchestrator.probing.design.anticipated import Anticipated
 from orchestrator.probing.design.bound import LEVELS, STEPS, Bound
+from orchestrator.probing.design.monitored import MonitoredQuantities
+from orchestrator.probing.design.operating_range import OperatingRange
 from orchestrator.probing.design.planner import Planner, plan_probes
-from orchestrator.probing.design.watch import Watch
 from orchestrator.probing.situation import Situation
 from simulators.plant import Plant
 from tests.support.line_tables import chain, table
@@ -175,10 +175,13 @@ def test_rated_currents_follow_the_taps_and_the_transformers_own_impedance(share
     assert abs(taps - layout.tap_ratios).max() > 0.01
     scales = np.array([1.5 if x.name == "xfm1" else 1 for x in layout.service_transformers])
     settings = Settings(tap_ratios=taps, transformer_r_scales=scales, transformer_x_scales=scales)
-    watch, state = Watch(layout), np.pad(flow.voltages_pu, (0, len(layout.source_rows)))
-    shares = abs(watch.to_currents(Network(layout, settings)) @ state) / watch.ratings_kva
+    monitored, state = (
+        MonitoredQuantities(layout),
+        np.pad(flow.voltages_pu, (0, len(layout.source_rows))),
+    )
+    shares = abs(monitored.to_currents(Network(layout, settings)) @ state) / monitored.ratings_kva
     for name in ("xfm1", layout.regulators[0].name):
-        ours = shares[np.array(watch.conductor_names) == name].max()
+        ours = shares[np.array(monitored.conductor_names) == name].max()
         assert ours == pytest.approx(plant.circuit.loadings()[name], rel=0.01)
 
 
@@ -213,7 +216,7 @@ def test_the_screen_follows_the_loads_that_were_learned(tmp_path):
     learner.catch_up(at)
     later = at + timedelta(minutes=1)
     before, after = (
-        Anticipated(Situation.of(campaign, calibration=learned, at=later))
+        OperatingRange(Situation.of(campaign, calibration=learned, at=later))
         for learned in (None, learner.calibration)
     )
     assert before.outlook.loads_kva.real.min() > 100

@@ -31,7 +31,7 @@ def advise(
     """
     import orchestrator
     from orchestrator.cli.views.advice import advice_view
-    from orchestrator.probing import advice
+    from orchestrator.probing.assessment import advice
 
     campaign, state = orchestrator.load_campaign(campaign_path), read_state(state_path)
     with working("Searching"):

@@ -9,8 +9,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from orchestrator.campaign.model import Campaign
+from orchestrator.probing.assessment.report import CheckReport
 from orchestrator.probing.identifiability.graph import node_label
-from orchestrator.probing.report import CheckReport
 from orchestrator.web.diagram import diagram_of
 
 MOST_LABELS = 150

@@ -5,7 +5,7 @@ from rich.text import Text
 
 from orchestrator.cli.views.figures import MOST_ROWS, counted, figure, figures_table
 from orchestrator.files.problems import some_of
-from orchestrator.probing.advice import Advice, Cover
+from orchestrator.probing.assessment.advice import Advice, Cover
 
 
 def advice_view(advice: Advice) -> Group:

@@ -7,7 +7,13 @@ from rich.text import Text
 
 from orchestrator.cli.views.figures import MOST_ROWS, counted, figure, figures_table
 from orchestrator.files.problems import some_of
-from orchestrator.probing.report import Certificate, CheckReport, LoadAccuracy, Rank, Sigma
+from orchestrator.probing.assessment.report import (
+    Certificate,
+    CheckReport,
+    LoadAccuracy,
+    Rank,
+    Sigma,
+)
 
 MOST_LINES = 6
 

@@ -5,7 +5,7 @@ import numpy as np
 from orchestrator.grid.feeder import IndexArray, RealArray
 from orchestrator.grid.powerflow import base_case
 from orchestrator.probing.design.live_voltages import LiveVoltages
-from orchestrator.probing.design.watch import Watch
+from orchestrator.probing.design.monitored import MonitoredQuantities
 
 TAP_SIGMA = 0.05
 HELD_SIGMA_PU = 0.015
@@ -14,19 +14,21 @@ READ_SIGMA_PU = 0.008
 """How well a reading matches the expected feeder's voltage, whose loads are not known."""
 
 
-def voltage_targets(watch: Watch, live: LiveVoltages) -> tuple[IndexArray, RealArray, RealArray]:
+def voltage_targets(
+    monitored: MonitoredQuantities, live: LiveVoltages
+) -> tuple[IndexArray, RealArray, RealArray]:
     """Watched ports, the voltages that they should have, and the sigmas of those."""
-    feeder = watch.layout.feeder
-    row_of = {(port.bus, port.phase): row for row, port in enumerate(watch.ports)}
+    feeder = monitored.layout.feeder
+    row_of = {(port.bus, port.phase): row for row, port in enumerate(monitored.ports)}
     tapped = (
         feeder.nodes[unit.nodes[unit.tap.conductors[0]]]
-        for unit in watch.layout.regulators
+        for unit in monitored.layout.regulators
         if unit.tap
     )
     ports = np.array(
         [row_of[x.bus, x.phase] for x in tapped if (x.bus, x.phase) in row_of], np.intp
     )
-    u_pu = watch.u_pu(base_case(feeder).state[:, 0])[ports] if ports.size else np.zeros(0)
+    u_pu = monitored.u_pu(base_case(feeder).state[:, 0])[ports] if ports.size else np.zeros(0)
     sigmas_pu = np.full(len(ports), HELD_SIGMA_PU)
     if not live.corroborated:
         return ports, u_pu, sigmas_pu

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orchestrator.grid.feeder import IndexArray, RealArray
-from orchestrator.probing.design.watch import Watch
+from orchestrator.probing.design.monitored import MonitoredQuantities
 from orchestrator.probing.situation import Situation
 
 WITNESSES = 2
@@ -22,9 +22,9 @@ class LiveVoltages:
     ids: tuple[str, ...]
 
     @classmethod
-    def of(cls, situation: Situation, watch: Watch) -> "LiveVoltages":
+    def of(cls, situation: Situation, monitored: MonitoredQuantities) -> "LiveVoltages":
         campaign = situation.campaign
-        row_of = {(port.bus, port.phase): row for row, port in enumerate(watch.ports)}
+        row_of = {(port.bus, port.phase): row for row, port in enumerate(monitored.ports)}
         read = [
             (inverter, row_of[inverter.bus, phase], u_pu)
             for inverter in campaign.inverters

@@ -12,11 +12,11 @@ from orchestrator.grid.feeder import ComplexArray
 from orchestrator.probing.capability import Capability
 from orchestrator.probing.design.about_loads import about_loads
 from orchestrator.probing.design.about_network import about_network
+from orchestrator.probing.design.feasible_set import SECONDS_PER_HOUR, FeasibleSet, feasible_set_of
 from orchestrator.probing.design.information import Information
 from orchestrator.probing.design.optimiser import optimise, usage, within
 from orchestrator.probing.design.plan import Plan, Schedule, Setpoint
-from orchestrator.probing.design.room import SECONDS_PER_HOUR, Room, room_of
-from orchestrator.probing.design.safety import Safety, critical_rows
+from orchestrator.probing.design.safety import SafetyScreen, critical_rows
 from orchestrator.probing.design.timing import choose_timing
 from orchestrator.probing.design.waveform import Waveform
 from orchestrator.probing.estimation.calibration import Calibration
@@ -65,21 +65,21 @@ class Planner:
         self.timing = choose_timing(situation)
         self.left_as_meters = self._left_as_meters()
         inverters = situation.campaign.inverters
-        room = room_of(
+        feasible = feasible_set_of(
             inverters,
             [situation.capabilities.get(each.id, Capability(kva=0.0)) for each in inverters],
             self.timing.slots * self.timing.slot_s,
         )
         reach = np.array([0.0 if x.id in self.left_as_meters else 2 * x.kva for x in inverters])
-        self.room = room.narrowed(reach, reach)
+        self.feasible = feasible.narrowed(reach, reach)
         opposite = not situation.campaign.uncertainty.stated
         self.waveform = Waveform(inverters, self.timing, opposite=opposite)
         slow = (k for k, each in enumerate(inverters) if each.id in self.timing.slow_inverters)
-        self.safety = Safety(situation, tuple(slow))
+        self.safety = SafetyScreen(situation, tuple(slow))
 
     def design(self, seed: int) -> Design:
         random, slots = np.random.default_rng(seed), self.timing.slots
-        fair = self._fair_room(random)
+        fair = self._fair_shares(random)
         sizes = fair.span / 2
         start = fair.fit(self.waveform.fit(fair.sample(slots, random)))
         information = self._information(sizes, random) if sizes.any() else None
@@ -95,9 +95,9 @@ class Planner:
     def plan(self, design: Design | ComplexArray) -> Plan:
         """Makes any probe safe, whoever designed it."""
         design = design if isinstance(design, Design) else Design(design)
-        probe = INSIDE * self.room.fit(design.size * design.probe)
+        probe = INSIDE * self.feasible.fit(design.size * design.probe)
         probe, limited_by = self.safety.confirmed(probe)
-        moves = np.abs(probe).max(axis=0, initial=0.0) > NEGLIGIBLE * self.room.kva
+        moves = np.abs(probe).max(axis=0, initial=0.0) > NEGLIGIBLE * self.feasible.kva
         probe = probe * moves
         schedules, reasons = [], {}
         for column, inverter in enumerate(self.situation.campaign.inverters):
@@ -127,7 +127,7 @@ class Planner:
         )
 
     def _fit(self, probe: ComplexArray) -> ComplexArray:
-        return self.room.fit(self.waveform.fit(probe))
+        return self.feasible.fit(self.waveform.fit(probe))
 
     def _information(self, sizes: ComplexArray, random: np.random.Generator) -> Information | None:
         situation, slots = self.situation, self.timing.slots
@@ -142,7 +142,7 @@ class Planner:
     def _why_still(self, column: int, design: Design) -> str:
         if reason := self.left_as_meters.get(self.situation.campaign.inverters[column].id):
             return reason
-        if not self.room.span[column]:
+        if not self.feasible.span[column]:
             return "it has no power to spare"
         if not design.size:
             return "a probe would teach next to nothing"
@@ -160,7 +160,7 @@ class Planner:
                 reasons[inverter.id] = "a single slot has no other to be compared with"
         return reasons
 
-    def _fair_room(self, random: np.random.Generator) -> Room:
+    def _fair_shares(self, random: np.random.Generator) -> FeasibleSet:
         """The inverters' room, cut to equal shares of the limits so that a random probe fits."""
         bounds, share = self.safety.bounds, 1.0
         p_kw, q_kvar = (
@@ -168,12 +168,12 @@ class Planner:
             for unit in (1, 1j)
         )
         for _ in range(3):
-            room = self.room.narrowed(share * p_kw, share * q_kvar)
-            share /= max(usage(bounds, room.sample(self.timing.slots, random)), 1.0)
-        return self.room.narrowed(share * p_kw, share * q_kvar)
+            feasible = self.feasible.narrowed(share * p_kw, share * q_kvar)
+            share /= max(usage(bounds, feasible.sample(self.timing.slots, random)), 1.0)
+        return self.feasible.narrowed(share * p_kw, share * q_kvar)
 
     def _schedule(self, column: int, changes: ComplexArray) -> Schedule:
-        inverter, nominal = self.situation.campaign.inverters[column], self.room.nominal[column]
+        inverter, nominal = self.situation.campaign.inverters[column], self.feasible.nominal[column]
         held_back_kwh = np.maximum(-changes.real, 0).sum() * self.timing.slot_s / SECONDS_PER_HOUR
         return Schedule(
             id=inverter.id,

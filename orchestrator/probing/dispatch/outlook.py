@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from orchestrator.grid.feeder import Feeder
-from orchestrator.probing.anticipation import Anticipation
+from orchestrator.probing.design.anticipation import Anticipation
 from orchestrator.probing.dispatch.results import MeanLoad, MeanPower
 from orchestrator.probing.dispatch.skewed import skewed_kw
 from orchestrator.probing.estimation.results import SIGMAS_95

@@ -14,8 +14,8 @@ from orchestrator.campaign.readings import Reading
 from orchestrator.campaign.state import FeederState, Forecast
 from orchestrator.errors import GridprobeError, InputError, PowerFlowError
 from orchestrator.grid.feeder import ComplexArray
-from orchestrator.probing.anticipation import Anticipation, anticipate
 from orchestrator.probing.capability import assumed_capability
+from orchestrator.probing.design.anticipation import Anticipation, anticipate
 from orchestrator.probing.dispatch import what_if
 from orchestrator.probing.dispatch.constraints import Constraints
 from orchestrator.probing.dispatch.envelopes import Envelopes

@@ -12,8 +12,8 @@ from orchestrator.grid.network import SMALLEST_SCALE, Network, Settings
 from orchestrator.grid.ports import load_port
 from orchestrator.grid.powerflow import Connections, Flow, Injections, solve
 from orchestrator.grid.sensitivity import Causes, Sensitivity
-from orchestrator.probing.anticipation import Anticipation
-from orchestrator.probing.design.watch import Watch
+from orchestrator.probing.design.anticipation import Anticipation
+from orchestrator.probing.design.monitored import MonitoredQuantities
 from orchestrator.probing.dispatch.controls import Controls
 from orchestrator.probing.dispatch.skewed import skewed_kw
 from orchestrator.probing.estimation.results import Estimate
@@ -31,7 +31,7 @@ class Wiring:
 
     connections: Connections
     causes: Causes
-    watch: Watch
+    watch: MonitoredQuantities
     into_ports: RealArray  # takes the inverters' outputs to the power into each port
 
     @classmethod
@@ -43,7 +43,12 @@ class Wiring:
         counts = np.array([len(each) for each in owned], dtype=np.intp)
         shares = np.repeat(np.diag(1 / counts), counts, axis=0)
         into_ports = np.vstack([np.zeros((len(feeder.loads), len(owned))), shares])
-        return cls(connections, Causes(connections, with_lines=True), Watch(layout), into_ports)
+        return cls(
+            connections,
+            Causes(connections, with_lines=True),
+            MonitoredQuantities(layout),
+            into_ports,
+        )
 
 
 class Scenarios:

@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow
 
 from orchestrator.grid.feeder import IndexArray
+from orchestrator.probing.assessment.report import Bottleneck, Certificate, Match
 from orchestrator.probing.identifiability.graph import Mask, NodeGraph
-from orchestrator.probing.report import Bottleneck, Certificate, Match
 
 
 @dataclass(frozen=True)

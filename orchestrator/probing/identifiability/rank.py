@@ -11,10 +11,10 @@ from scipy.sparse.csgraph import connected_components
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
 from orchestrator.grid.powerflow import Flow, Injections, solve
 from orchestrator.grid.sensitivity import Causes, Sensitivity
+from orchestrator.probing.assessment.report import HiddenGroup, Rank
 from orchestrator.probing.channels import THETA
 from orchestrator.probing.estimation.expected import model_at
 from orchestrator.probing.placement import Placement
-from orchestrator.probing.report import HiddenGroup, Rank
 from orchestrator.probing.situation import Situation
 
 TOLERANCE = 1e-14

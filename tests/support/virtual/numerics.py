@@ -3,10 +3,10 @@
 import asyncio
 from itertools import count
 
+from orchestrator.probing.assessment.report import Accuracy, Certificate, CheckReport
 from orchestrator.probing.design.plan import Plan, Schedule, Setpoint
 from orchestrator.probing.dispatch.results import Guidance
 from orchestrator.probing.estimation.results import BusLoad, Estimate, Power
-from orchestrator.probing.report import Accuracy, Certificate, CheckReport
 from orchestrator.protocol.clock import monotonic
 from orchestrator.service.numerics import Numerics
 

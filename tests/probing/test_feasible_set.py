@@ -7,15 +7,17 @@ from hypothesis import strategies as st
 
 from orchestrator.campaign.devices import Inverter
 from orchestrator.probing.capability import Capability
-from orchestrator.probing.design.room import room_of
+from orchestrator.probing.design.feasible_set import feasible_set_of
 
 SLACK = 1e-9
 
 
 def outputs(kind, now, seed=0):
-    room = room_of([Inverter(id="a", bus="1", kind=kind, kva=100)], [now], interval_s=20)
+    feasible = feasible_set_of(
+        [Inverter(id="a", bus="1", kind=kind, kva=100)], [now], interval_s=20
+    )
     wild = np.random.default_rng(seed).normal(0, 150, (20, 1, 2)) @ [1, 1j]
-    return (room.nominal + room.fit(wild))[:, 0]
+    return (feasible.nominal + feasible.fit(wild))[:, 0]
 
 
 @given(

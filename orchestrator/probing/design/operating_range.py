@@ -16,8 +16,8 @@ from orchestrator.grid.powerflow import Connections, Flow, Injections, solve
 from orchestrator.grid.sensitivity import Causes, Sensitivity
 from orchestrator.probing.design.controls import likeliest_changes, voltage_targets
 from orchestrator.probing.design.live_voltages import LiveVoltages
-from orchestrator.probing.design.outlook import Outlook, outlook_of
-from orchestrator.probing.design.watch import Watch
+from orchestrator.probing.design.monitored import MonitoredQuantities
+from orchestrator.probing.design.operating_point import OperatingPoint, operating_point_of
 from orchestrator.probing.inverter_ports import inverter_ports
 from orchestrator.probing.situation import Situation
 
@@ -49,7 +49,7 @@ class Corner:
     reach: float  # 1, unless the feeder collapses before the corner
 
 
-class Anticipated:
+class OperatingRange:
     """A box around the expected feeder: every load, line and the source, each on its own."""
 
     def __init__(self, situation: Situation) -> None:
@@ -59,32 +59,32 @@ class Anticipated:
         owned = [inverter_ports(campaign, inverter) for inverter in campaign.inverters]
         self.connections = Connections(layout, [*ports, *chain(*owned)])
         self.causes = Causes(self.connections, with_lines=True)
-        self.watch = Watch(layout)
-        self.live = LiveVoltages.of(situation, self.watch)
+        self.monitored = MonitoredQuantities(layout)
+        self.live = LiveVoltages.of(situation, self.monitored)
         counts = np.array([len(each) for each in owned], dtype=np.intp)
         shares = np.repeat(np.diag(1 / counts), counts, axis=0)
         self.into_ports: RealArray = np.vstack([np.zeros((loads, len(owned))), shares])
         """Takes the inverters' outputs to the power into each port."""
 
-        self.outlook = outlook = outlook_of(situation, layout)
+        self.point = point = operating_point_of(situation, layout)
         outputs, unsure_kw = _outputs(situation)
         self._power = self.into_ports @ outputs
-        self._power[:loads] = -outlook.loads_kva
+        self._power[:loads] = -point.loads_kva
         uncertainty, sigmas = campaign.uncertainty, campaign.limits.model_sigmas
         consumes = np.zeros(len(self._power))
         consumes[:loads] = [not load.generates_only for load in campaign.grid.loads]
         self._exponents = uncertainty.load_exponent * consumes
         self._exponent_range = sigmas * uncertainty.load_exponent_sigma * consumes
 
-        self.widths = _half_widths(campaign, self.causes, layout, outlook)
+        self.widths = _half_widths(campaign, self.causes, layout, point)
         self.widths[self.causes.p] += self.into_ports @ unsure_kw
 
         self._centre = np.zeros(self.causes.count)
         self._centre[self.causes.source] = 1.0
         self._centre[self.causes.taps] = layout.tap_ratios
-        self._centre[self.causes.impedances] = outlook.impedance_scales
+        self._centre[self.causes.impedances] = point.impedance_scales
         self._solve_expected()
-        if outlook.learned:
+        if point.learned:
             self._settle_controls(uncertainty.source_error_pu, sigmas)
         self.corners = self._corners()
 
@@ -93,7 +93,7 @@ class Anticipated:
         self.corners = self._corners()
 
     def voltage_range(self, ports: IndexArray) -> tuple[RealArray, RealArray]:
-        """The lowest and highest voltage of these watched ports, with no probe.
+        """The lowest and highest voltage of these monitored ports, with no probe.
 
         The linear extreme over the box, widened by the most curvature that any corner shows.
         """
@@ -120,15 +120,15 @@ class Anticipated:
 
     @property
     def corner_u_pu(self) -> RealArray:
-        return self.watch.u_pu(np.hstack([corner.flow.state for corner in self.corners]))
+        return self.monitored.u_pu(np.hstack([corner.flow.state for corner in self.corners]))
 
     def rise_pu(self, corner: Corner, changes: RealArray) -> RealArray:
-        """The linear change of each watched voltage, for each column of changes to the causes."""
+        """The linear change of each monitored voltage, for each column of changes to the causes."""
         return self.along_voltages(corner, corner.sensitivity.response(changes))
 
     def along_voltages(self, corner: Corner, state_changes: ComplexArray) -> RealArray:
-        directions = np.sign(self.watch.to_voltages @ corner.flow.state)
-        rises: RealArray = ((self.watch.to_voltages @ state_changes) * directions.conj()).real
+        directions = np.sign(self.monitored.to_voltages @ corner.flow.state)
+        rises: RealArray = ((self.monitored.to_voltages @ state_changes) * directions.conj()).real
         return rises
 
     def response(self, corner: Corner, probes: ComplexArray) -> ComplexArray:
@@ -155,11 +155,11 @@ class Anticipated:
         unchanged = np.zeros(self.causes.count)
         flow = self._flow(unchanged, 0.0)
         self.expected = Corner(flow, Sensitivity(self.causes, flow), unchanged, reach=1.0)
-        self.u_pu = self.watch.u_pu(flow.state[:, 0])
+        self.u_pu = self.monitored.u_pu(flow.state[:, 0])
 
     def _settle_controls(self, source_sigma_pu: float, sigmas: float) -> None:
         """The file's taps suit the file's loads. Move them, and the source, to suit the present."""
-        ports, target_pu, sigmas_pu = voltage_targets(self.watch, self.live)
+        ports, target_pu, sigmas_pu = voltage_targets(self.monitored, self.live)
         if not ports.size:
             return
         source, taps = self.causes.source, self.causes.taps
@@ -177,7 +177,7 @@ class Anticipated:
         self._solve_expected()
 
     def _gradients(self, ports: IndexArray) -> RealArray:
-        rows = self.watch.to_voltages[ports]
+        rows = self.monitored.to_voltages[ports]
         return self.expected.sensitivity.gradients(
             rows.toarray() * np.sign(rows @ self.expected.flow.state)
         )
@@ -206,7 +206,7 @@ class Anticipated:
         loading = np.zeros((self.causes.count, 1))
         loading[self.causes.p, 0] = loading[self.causes.q, 0] = -self.widths[self.causes.q]
         lowered = self.u_pu + self.rise_pu(self.expected, loading)[:, 0]
-        phases = np.array([port.phase for port in self.watch.ports])
+        phases = np.array([port.phase for port in self.monitored.ports])
         return np.array(
             [np.where(phases == phase, lowered, np.inf).argmin() for phase in np.unique(phases)]
         )
@@ -217,7 +217,7 @@ class Anticipated:
         for stride in STRIDES:
             with suppress(PowerFlowError):
                 further = self._flow((reach + stride) * changes, (reach + stride) * exponent_side)
-                u_pu = self.watch.u_pu(further.state[:, 0])
+                u_pu = self.monitored.u_pu(further.state[:, 0])
                 if (u_pu >= COLLAPSE_PU)[self.u_pu >= COLLAPSE_PU].all():
                     reach, flow = reach + stride, further
             if reach == 1:
@@ -244,15 +244,19 @@ class Anticipated:
         return solve(network, self.connections, injections, tolerance_pu=TOLERANCE_PU)
 
 
-def _half_widths(campaign: Campaign, causes: Causes, layout: Layout, outlook: Outlook) -> RealArray:
+def _half_widths(
+    campaign: Campaign, causes: Causes, layout: Layout, point: OperatingPoint
+) -> RealArray:
     """How far each cause may be from its expected value, the inverters aside."""
-    doubt, limits = campaign.uncertainty, campaign.limits
+    uncertainty, limits = campaign.uncertainty, campaign.limits
     loads, sigmas = len(campaign.grid.loads), limits.model_sigmas
     widths = np.zeros(causes.count)
-    widths[causes.p[:loads]] = outlook.load_range_kva.real
-    widths[causes.q[:loads]] = outlook.load_range_kva.imag
-    widths[causes.source] = sigmas * np.hypot(doubt.source_error_pu, doubt.source_drift_pu)
-    widths[causes.impedances] = outlook.impedance_range
+    widths[causes.p[:loads]] = point.load_range_kva.real
+    widths[causes.q[:loads]] = point.load_range_kva.imag
+    widths[causes.source] = sigmas * np.hypot(
+        uncertainty.source_error_pu, uncertainty.source_drift_pu
+    )
+    widths[causes.impedances] = point.impedance_range
     # A tap or capacitor that is not reported may be in any of its states.
     taps = [unit.tap for unit in layout.regulators if unit.tap]
     widths[causes.taps] = [max(t.max_ratio - t.ratio, t.ratio - t.min_ratio) for t in taps]

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from orchestrator.grid.feeder import ComplexArray
+from orchestrator.probing.assessment.report import Accuracy, LoadAccuracy, Sigma
 from orchestrator.probing.estimation.expected import Expectation, expect
 from orchestrator.probing.estimation.loads import prior_variances, unmetered_loads
 from orchestrator.probing.estimation.results import BusLoad
-from orchestrator.probing.report import Accuracy, LoadAccuracy, Sigma
 from orchestrator.probing.situation import Situation
 
 WORTHWHILE = 0.05

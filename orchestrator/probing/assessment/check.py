@@ -9,17 +9,17 @@ from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.state import FeederState
 from orchestrator.errors import PowerFlowError
 from orchestrator.grid.feeder import ComplexArray
-from orchestrator.probing.accuracy import expected_accuracy
+from orchestrator.probing.assessment.accuracy import expected_accuracy
+from orchestrator.probing.assessment.report import CheckReport
+from orchestrator.probing.assessment.verdict import verdict
 from orchestrator.probing.capability import Capability
+from orchestrator.probing.design.feasible_set import FeasibleSet
 from orchestrator.probing.design.plan import Plan
 from orchestrator.probing.design.planner import Planner
-from orchestrator.probing.design.room import Room
 from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.identifiability.matching import certify
 from orchestrator.probing.identifiability.rank import rank_at
-from orchestrator.probing.report import CheckReport
 from orchestrator.probing.situation import Situation
-from orchestrator.probing.verdict import verdict
 
 MANY_UNKNOWNS = 1000  # beyond this, a second rank costs too much for what it could say
 
@@ -40,10 +40,10 @@ def check(
     Give `plan` to judge an earlier plan again, as carried out by the devices still `present`.
     """
     situation = Situation.of(campaign, capabilities, present, state, calibration, at)
-    room = None
+    feasible = None
     if plan is None:
         planner = Planner(situation)
-        plan, room = planner.plan(planner.design(seed)), planner.room
+        plan, feasible = planner.plan(planner.design(seed)), planner.feasible
     else:
         plan = plan.without(situation.absent)
         situation = situation.at_nominal({each.id: each.nominal.kva for each in plan.schedules})
@@ -51,9 +51,9 @@ def check(
     theorem, rank = certify(situation.graph, plan.slots), rank_at(situation, outputs_kva)
     held_back = (
         rank.rank < rank.unknowns <= MANY_UNKNOWNS
-        and room is not None
+        and feasible is not None
         and plan.limited_by is not None
-        and _has_full_rank_unlimited(situation, room, plan.slots)
+        and _has_full_rank_unlimited(situation, feasible, plan.slots)
     )
     accuracy, loads = expected_accuracy(situation, outputs_kva)
     has_prior = campaign.uncertainty.load_prior is not None
@@ -80,8 +80,8 @@ def planned_outputs(situation: Situation, plan: Plan) -> ComplexArray:
     return outputs_kva
 
 
-def _has_full_rank_unlimited(situation: Situation, room: Room, slots: int) -> bool:
-    probe = room.sample(slots, np.random.default_rng(0))
+def _has_full_rank_unlimited(situation: Situation, feasible: FeasibleSet, slots: int) -> bool:
+    probe = feasible.sample(slots, np.random.default_rng(0))
     try:
         return rank_at(situation, situation.nominal_kva + probe).full
     except PowerFlowError:

@@ -8,7 +8,7 @@ import numpy as np
 from orchestrator.campaign.state import Forecast
 from orchestrator.grid.feeder import ComplexArray, Feeder, RealArray
 from orchestrator.grid.network import Layout
-from orchestrator.probing.anticipation import Anticipation, anticipate
+from orchestrator.probing.design.anticipation import Anticipation, anticipate
 from orchestrator.probing.situation import Situation
 
 TRANSFORMER_CAUTION = 1.5
@@ -16,7 +16,7 @@ TRANSFORMER_CAUTION = 1.5
 
 
 @dataclass(frozen=True)
-class Outlook:
+class OperatingPoint:
     """Each `_range` is a half-width about the value before it."""
 
     loads_kva: ComplexArray  # consumption at 1 pu, by the feeder's loads
@@ -26,12 +26,12 @@ class Outlook:
     learned: Anticipation | None = None
 
 
-def outlook_of(situation: Situation, layout: Layout) -> Outlook:
+def operating_point_of(situation: Situation, layout: Layout) -> OperatingPoint:
     stated = situation.campaign.uncertainty.stated
     return _as_stated(situation, layout) if stated else _as_learned(situation, layout)
 
 
-def _as_learned(situation: Situation, layout: Layout) -> Outlook:
+def _as_learned(situation: Situation, layout: Layout) -> OperatingPoint:
     limits, expected = situation.campaign.limits, anticipate(situation)
     errors_kva = expected.load_errors_kva
     p_kw, q_kvar = np.maximum(
@@ -40,19 +40,19 @@ def _as_learned(situation: Situation, layout: Layout) -> Outlook:
     )
     impedance_range = limits.model_sigmas * np.linalg.norm(expected.impedance_errors, axis=1)
     impedance_range[2 * len(layout.lines) :] *= TRANSFORMER_CAUTION
-    return Outlook(
+    return OperatingPoint(
         expected.loads_kva, p_kw + 1j * q_kvar, expected.impedance_scales, impedance_range, expected
     )
 
 
-def _as_stated(situation: Situation, layout: Layout) -> Outlook:
+def _as_stated(situation: Situation, layout: Layout) -> OperatingPoint:
     campaign = situation.campaign
     uncertainty, limits = campaign.uncertainty, campaign.limits
     loads_kva, sizes_kva = _forecast_loads(campaign.grid, situation.state.forecast)
     of_lines = [uncertainty.line_error * (not line.is_switch) for line in layout.lines]
     of_transformers = [uncertainty.transformer_error] * len(layout.service_transformers)
     sigmas = np.array(2 * of_lines + 2 * of_transformers)
-    return Outlook(
+    return OperatingPoint(
         loads_kva,
         np.asarray(limits.load_range * sizes_kva * (1 + 1j)),
         np.ones(len(sigmas)),

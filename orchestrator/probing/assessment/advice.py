@@ -8,7 +8,7 @@ from orchestrator.campaign.devices import Meter
 from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.state import FeederState
 from orchestrator.grid.feeder import ComplexArray, RealArray
-from orchestrator.probing.check import planned_outputs
+from orchestrator.probing.assessment.check import planned_outputs
 from orchestrator.probing.design.planner import Planner
 from orchestrator.probing.estimation.expected import expect
 from orchestrator.probing.estimation.results import Result
@@ -119,9 +119,9 @@ def _snapshot_gains(
 
     `loads` and `voltages` are deviations after today's readings, the latter relative and by port.
     """
-    campaign, doubt = situation.campaign, situation.campaign.uncertainty
-    u_sigma = np.hypot(doubt.u_bias_pu, doubt.u_noise_pu / slots**0.5)
-    theta_sigma = np.radians(doubt.theta_noise_deg) / slots**0.5
+    campaign, uncertainty = situation.campaign, situation.campaign.uncertainty
+    u_sigma = np.hypot(uncertainty.u_bias_pu, uncertainty.u_noise_pu / slots**0.5)
+    theta_sigma = np.radians(uncertainty.theta_noise_deg) / slots**0.5
     stacked = np.vstack(list(loads.values()))
     taken = {device.bus for device in campaign.devices if device.reads_net}
     ports: dict[str, list[int]] = {}
@@ -133,7 +133,7 @@ def _snapshot_gains(
     for bus, rows in ports.items():
         parts = [(voltages[rows].real, u_sigma)]
         parts += [(voltages[rows].imag, theta_sigma)] * (campaign.data == "phasor")
-        parts += [(loads[bus], doubt.power_noise_kw)] if bus in loads else []
+        parts += [(loads[bus], uncertainty.power_noise_kw)] if bus in loads else []
         whitened = np.vstack([part / max(sigma, 1e-8) for part, sigma in parts])
         _, strengths, seen = np.linalg.svd(whitened, full_matrices=False)
         removed = strengths**2 / (1 + strengths**2)

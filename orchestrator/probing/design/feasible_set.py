@@ -18,7 +18,7 @@ SECONDS_PER_HOUR = 3600
 
 
 @dataclass(frozen=True)
-class Room:
+class FeasibleSet:
     """A box of changes within a circle of outputs. It always holds the nominal output, and is
     convex, so a probe that fits still fits when an inverter's part of it is scaled down."""
 
@@ -35,11 +35,11 @@ class Room:
         probe = self._boxed(probe - output * (1 - self.kva / np.maximum(np.abs(output), self.kva)))
         return self._balanced(probe * self._share_inside_circle(probe))
 
-    def narrowed(self, p_kw: RealArray, q_kvar: RealArray) -> "Room":
+    def narrowed(self, p_kw: RealArray, q_kvar: RealArray) -> "FeasibleSet":
         """With each inverter's change held within plus or minus these."""
         reach = p_kw + 1j * q_kvar
         lowest, highest = self._boxed(-reach), self._boxed(reach)
-        return Room(self.nominal, self.kva, lowest, highest, self.energy_neutral)
+        return FeasibleSet(self.nominal, self.kva, lowest, highest, self.energy_neutral)
 
     def sample(self, slots: int, random: np.random.Generator) -> ComplexArray:
         """A probe drawn uniformly from the box, then fitted."""
@@ -71,14 +71,14 @@ class Room:
         return probe * np.where(self.energy_neutral, shares, 1.0)
 
 
-def room_of(
+def feasible_set_of(
     inverters: Sequence[Inverter], capabilities: Sequence[Capability], interval_s: float
-) -> Room:
+) -> FeasibleSet:
     pairs = list(zip(inverters, capabilities, strict=True))
     nominal = np.array([complex(now.p_kw, now.q_kvar) for now in capabilities], dtype=complex)
     boxes = np.array([_box(*pair, interval_s) for pair in pairs], dtype=complex).reshape(-1, 2)
     ratings = np.array([min(inverter.kva, now.kva) for inverter, now in pairs])
-    return Room(
+    return FeasibleSet(
         nominal=nominal,
         kva=np.maximum(ratings, np.abs(nominal)).clip(min=np.finfo(float).tiny),
         lowest=boxes[:, 0],

@@ -2,9 +2,9 @@
 
 from orchestrator.campaign.model import Campaign
 from orchestrator.files.problems import some_of
-from orchestrator.probing.accuracy import WORTHWHILE
+from orchestrator.probing.assessment.accuracy import WORTHWHILE
+from orchestrator.probing.assessment.report import Accuracy, Certificate, Rank
 from orchestrator.probing.design.plan import Plan
-from orchestrator.probing.report import Accuracy, Certificate, Rank
 from orchestrator.probing.situation import Situation
 
 

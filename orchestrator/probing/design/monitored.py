@@ -8,7 +8,7 @@ from orchestrator.grid.network import Layout, Network
 from orchestrator.grid.ports import voltage_ports
 
 
-class Watch:
+class MonitoredQuantities:
     """Every bus's voltages as a device would read them, and every rated conductor's current."""
 
     def __init__(self, layout: Layout) -> None:
@@ -20,7 +20,7 @@ class Watch:
         self._lines, self._conductors = np.nonzero(
             np.isfinite(rated)[:, None] & (layout.from_nodes != layout.to_nodes)
         )
-        # The series current is watched, so room is left for the charging current at either end.
+        # The series current is monitored, so room is left for the charging current at either end.
         charging = np.abs(layout.charging.diagonal(axis1=1, axis2=2))
         self._windings = [
             (unit, conductor)
