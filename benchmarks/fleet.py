@@ -27,8 +27,8 @@ from orchestrator.campaign.loader import load_campaign
 from orchestrator.logs import configure_logging
 from orchestrator.protocol.broker import Broker
 from orchestrator.protocol.mqtt import MqttLink
-from simulators.drivers import driver_for, limits_for
-from simulators.hosts import Host
+from simulators.agents.drivers import driver_for, limits_for
+from simulators.agents.host import Host
 from simulators.live import LivePlant
 from tests.support import CONFIGS, GRIDPROBE
 from tests.support.brokers import Mosquitto

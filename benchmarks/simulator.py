@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 
 import psutil
 
-from orchestrator.campaign.starter import demo_campaign
+from orchestrator.campaign.starter.starter import demo_campaign
 from orchestrator.protocol.embedded import embedded_broker
 from simulators.plant import Plant
 from tests.support import GRIDPROBE, SHARED, gridprobe

@@ -15,7 +15,7 @@ _HOMES = {
     "estimate": "orchestrator.probing.estimation.estimator",
     "load_campaign": "orchestrator.campaign.loader",
     "look_ahead": "orchestrator.probing.dispatch.period",
-    "read_readings": "orchestrator.campaign.readings_table",
+    "read_readings": "orchestrator.campaign.readings.table",
 }
 __all__ = [
     "GridprobeError",
@@ -30,7 +30,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from orchestrator.campaign.loader import load_campaign
-    from orchestrator.campaign.readings_table import read_readings
+    from orchestrator.campaign.readings.table import read_readings
     from orchestrator.errors import GridprobeError, InputError
     from orchestrator.probing.assessment.check import check
     from orchestrator.probing.backtest import backtest

@@ -9,7 +9,7 @@ from orchestrator.campaign.meter_history.history import MeterHistory
 from orchestrator.campaign.model import Campaign
 from orchestrator.protocol.clock import WallClock, monotonic
 from orchestrator.protocol.messages import PhaseValues
-from simulators.inverter import NOMINAL, Command, SimulatedInverter
+from simulators.devices.inverter import NOMINAL, Command, SimulatedInverter
 from simulators.physics.circuit import Flow
 from simulators.plant import STEADY, Plant
 

@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orchestrator.campaign.devices import Inverter
 from orchestrator.campaign.meter_history.history import MeterHistory
 from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.own_generation import without_own_generators
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.errors import InputError
 from orchestrator.files.problems import did_you_mean
 from orchestrator.grid.feeder import ComplexArray
 from orchestrator.grid.service_transformers import is_service_transformer
+from simulators.devices.sensors import Sensor
 from simulators.lifelike.conditions import LifelikeConditions
 from simulators.physics.balanced import BalancedNetwork
 from simulators.physics.circuit import Circuit, Flow
 from simulators.physics.network import Network
 from simulators.physics.scripted import ScriptedNetwork
-from simulators.sensors import Sensor
-from simulators.stated import StatedConditions
+from simulators.stated.conditions import StatedConditions
 
 Setpoints = Mapping[str, complex]
 """Output in kW + j kvar by inverter id. An inverter that is left out stays at nominal."""

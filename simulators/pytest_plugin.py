@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from orchestrator.campaign.model import Campaign
     from orchestrator.protocol.broker import Broker
     from orchestrator.service.report import CycleReport
+    from simulators.devices.sunspec.bench import Bench
+    from simulators.devices.sunspec.meter import MeterMap
     from simulators.live import LivePlant
-    from simulators.sunspec.bench import Bench
-    from simulators.sunspec.meter import MeterMap
 
 
 @pytest.fixture
@@ -58,7 +58,7 @@ async def gridprobe_plant(gridprobe_campaign: Campaign) -> LivePlant:
 @pytest.fixture
 async def gridprobe_bench(gridprobe_plant: LivePlant) -> AsyncIterator[Bench[MeterMap]]:
     """Every device as a SunSpec server, and the PMU, on free ports."""
-    from simulators.sunspec.bench import open_bench
+    from simulators.devices.sunspec.bench import open_bench
 
     async with open_bench(gridprobe_plant, first_port=0, pmu_port=0) as bench:
         yield bench
@@ -69,7 +69,7 @@ async def gridprobe_agents(
     gridprobe_plant: LivePlant, gridprobe_broker: Broker, gridprobe_outside: set[str]
 ) -> AsyncIterator[list[str]]:
     """The ids of the running agents: one for each device that is not in `gridprobe_outside`."""
-    from simulators.agents import running_agents
+    from simulators.agents.running import running_agents
 
     ids = [x.id for x in gridprobe_plant.campaign.devices if x.id not in gridprobe_outside]
     async with running_agents(gridprobe_plant, dict.fromkeys(ids, gridprobe_broker)):
@@ -86,7 +86,7 @@ def gridprobe_cycle(
     """Await its call to run the real service for one cycle, and get the report."""
     from concurrent.futures import ThreadPoolExecutor
 
-    from orchestrator.service.events import Event
+    from orchestrator.service.reporting.events import Event
     from orchestrator.service.run import open_service
 
     async def run_cycle() -> CycleReport:

@@ -12,12 +12,17 @@ from orchestrator.protocol.asyncapi import asyncapi_document
 from tests.support.web import served, weekly_campaign
 
 DOCUMENTED = {
-    "orchestrator": "GridprobeError InputError check estimate load_campaign read_readings",
+    "orchestrator": (
+        "GridprobeError InputError backtest check estimate load_campaign look_ahead read_readings"
+    ),
+    "orchestrator.agent.drivers.sunspec": "PLUGIN",
+    "orchestrator.cli.app": "main",
     "orchestrator.agent.drivers.plugin": "DriverPlugin Settings",
     "orchestrator.protocol.broker": "Broker",
     "orchestrator.service.numerics": "Numerics",
     "orchestrator.service.run": "open_service",
     "simulators.plant": "Plant",
+    "simulators.pytest_plugin": "gridprobe_campaign gridprobe_cycle",
 }
 
 

@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from orchestrator import load_campaign
-from orchestrator.campaign.readings_table import read_cycles
+from orchestrator.campaign.readings.table import read_cycles
 from orchestrator.probing.backtest import Learner, history_for
 from orchestrator.probing.estimation.results import Estimate
 

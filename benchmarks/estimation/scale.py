@@ -10,7 +10,7 @@ from multiprocessing import get_context
 import numpy as np
 
 from orchestrator import estimate
-from orchestrator.campaign.starter import starter_campaign
+from orchestrator.campaign.starter.starter import starter_campaign
 from orchestrator.probing.estimation.estimator import estimate_and_learn
 from simulators.plant import Plant
 from tests.support import SHARED

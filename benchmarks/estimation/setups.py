@@ -1,7 +1,7 @@
 """Campaigns with every imperfection on."""
 
 from orchestrator import load_campaign
-from orchestrator.campaign.uncertainty import Uncertainty
+from orchestrator.campaign.sections.uncertainty import Uncertainty
 from orchestrator.grid.importers import read_feeder
 from tests.support import SHARED
 

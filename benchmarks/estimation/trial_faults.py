@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.estimation.trials import made
 from orchestrator import load_campaign
-from orchestrator.campaign.readings_table import read_cycles
+from orchestrator.campaign.readings.table import read_cycles
 from orchestrator.errors import GridprobeError
 from orchestrator.probing.backtest import Learner
 from orchestrator.probing.estimation.estimator import case_of

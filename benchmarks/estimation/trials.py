@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.probing.closed_loop import DAYS, TRIALS, trials_module
 from orchestrator import load_campaign
-from orchestrator.campaign.readings_table import read_cycles
+from orchestrator.campaign.readings.table import read_cycles
 from orchestrator.probing.backtest import Learner, history_for
 from tests.support import SHARED
 

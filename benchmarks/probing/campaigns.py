@@ -2,10 +2,10 @@
 
 from functools import cache
 
-from orchestrator.campaign.devices import Inverter, Meter
 from orchestrator.campaign.loader import with_grid
 from orchestrator.campaign.model import CampaignFile
-from orchestrator.campaign.uncertainty import Uncertainty
+from orchestrator.campaign.sections.devices import Inverter, Meter
+from orchestrator.campaign.sections.uncertainty import Uncertainty
 from orchestrator.grid.importers import read_feeder
 from tests.support import SHARED
 

@@ -25,7 +25,7 @@ import numpy as np
 from benchmarks.probing.campaigns import slots_of
 from orchestrator import load_campaign
 from orchestrator.campaign.meter_history.reader import read_meter_history
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
 from orchestrator.probing.backtest import Learner
 from orchestrator.probing.capability import Capability
 from orchestrator.probing.design.planner import Planner

@@ -8,8 +8,8 @@ import argparse
 import numpy as np
 
 from benchmarks.probing.campaigns import FEEDERS, random_campaign, slots_of
-from orchestrator.campaign.limits import Limits
-from orchestrator.campaign.uncertainty import Uncertainty
+from orchestrator.campaign.sections.limits import Limits
+from orchestrator.campaign.sections.uncertainty import Uncertainty
 from orchestrator.errors import PowerFlowError
 from orchestrator.grid.ports import voltage_ports
 from orchestrator.probing.capability import Capability

@@ -12,7 +12,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from orchestrator.campaign.starter import demo_campaign
+from orchestrator.campaign.starter.starter import demo_campaign
 from orchestrator.logs import configure_logging
 from tests.support import SHARED
 from tests.support.browser import chromium, new_page

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from orchestrator.campaign.buses import BusFinder
-from orchestrator.campaign.devices import Meter
+from orchestrator.campaign.bus_names import BusFinder
+from orchestrator.campaign.sections.devices import Meter
 from orchestrator.errors import InputError
 from orchestrator.files.problems import Problems, did_you_mean, some_of
 from orchestrator.grid.feeder import GROUND, Feeder

@@ -6,7 +6,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from orchestrator.campaign.device_checks import Entry
-from orchestrator.campaign.devices import Inverter, Meter
+from orchestrator.campaign.sections.devices import Inverter, Meter
 from orchestrator.errors import InputError
 from orchestrator.files.columns import KILOWATTS, Column
 from orchestrator.files.problems import Problems

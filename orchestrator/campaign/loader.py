@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from orchestrator.campaign.buses import BusFinder
+from orchestrator.campaign.bus_names import BusFinder
 from orchestrator.campaign.device_checks import Entry, check_entries, on_feeder
 from orchestrator.campaign.device_table import read_device_table
-from orchestrator.campaign.devices import Inverter, Meter
 from orchestrator.campaign.model import Campaign, CampaignFile
+from orchestrator.campaign.sections.devices import Inverter, Meter
 from orchestrator.errors import InputError
 from orchestrator.files.paths import absolute, find_file, is_file, nearest_file
 from orchestrator.files.problems import Problems

@@ -5,12 +5,12 @@ from typing import Literal
 
 from pydantic import Field, InstanceOf, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from orchestrator.campaign.devices import Identifier, Inverter, Meter
-from orchestrator.campaign.envelope_rules import EnvelopeRules
-from orchestrator.campaign.limits import Limits
 from orchestrator.campaign.meter_history.settings import MeterData
-from orchestrator.campaign.operation import Operation
-from orchestrator.campaign.uncertainty import Learning, Uncertainty
+from orchestrator.campaign.sections.devices import Identifier, Inverter, Meter
+from orchestrator.campaign.sections.envelope_rules import EnvelopeRules
+from orchestrator.campaign.sections.limits import Limits
+from orchestrator.campaign.sections.operation import Operation
+from orchestrator.campaign.sections.uncertainty import Learning, Uncertainty
 from orchestrator.grid.feeder import Feeder
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from orchestrator.campaign.devices import Inverter
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.grid.feeder import Feeder, Load, RealArray
 
 

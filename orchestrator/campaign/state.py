@@ -2,7 +2,7 @@
 
 from pydantic import Field, PositiveFloat
 
-from orchestrator.campaign.base import Section
+from orchestrator.campaign.sections.base import Section
 
 
 class Forecast(Section):

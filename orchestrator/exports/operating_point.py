@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 
-from orchestrator.campaign.devices import Meter
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.devices import Meter
 from orchestrator.errors import GridprobeError
 from orchestrator.grid.feeder import GROUND, Feeder, Line, Transformer
 from orchestrator.grid.ports import load_port, voltage_ports

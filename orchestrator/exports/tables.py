@@ -8,7 +8,7 @@ from dataclasses import asdict, fields
 from datetime import datetime
 from typing import Any, Literal
 
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
 from orchestrator.probing.estimation.results import Power, Result
 from orchestrator.service.report import CycleReport, CycleStatus
 

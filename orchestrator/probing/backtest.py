@@ -8,9 +8,9 @@ from pathlib import Path
 from orchestrator.campaign.meter_history.history import MeterHistory
 from orchestrator.campaign.meter_history.reader import read_meter_history
 from orchestrator.campaign.model import Campaign
-from orchestrator.campaign.readings import Reading
-from orchestrator.campaign.readings_check import check_readings
-from orchestrator.campaign.readings_table import read_cycles
+from orchestrator.campaign.readings.reading import Reading
+from orchestrator.campaign.readings.table import read_cycles
+from orchestrator.campaign.readings.validation import check_readings
 from orchestrator.campaign.state import FeederState
 from orchestrator.errors import InputError
 from orchestrator.probing.dispatch.period import Measurement, Period, look_ahead

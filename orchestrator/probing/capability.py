@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from orchestrator.campaign.devices import Inverter
+from orchestrator.campaign.sections.devices import Inverter
 
 ASSUMED_SUN = 0.7
 """A PV inverter's output as a share of its rating, when no agent has reported one."""

@@ -1,7 +1,7 @@
 """Where on the feeder an inverter's output goes."""
 
-from orchestrator.campaign.devices import Inverter
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.grid.ports import Port, device_ports
 
 

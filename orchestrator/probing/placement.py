@@ -6,9 +6,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from orchestrator.campaign.devices import Inverter, Meter
 from orchestrator.campaign.model import Campaign
-from orchestrator.campaign.uncertainty import Uncertainty
+from orchestrator.campaign.sections.devices import Inverter, Meter
+from orchestrator.campaign.sections.uncertainty import Uncertainty
 from orchestrator.grid.assembly import for_products
 from orchestrator.grid.feeder import ComplexArray, Feeder, Load, RealArray
 from orchestrator.grid.network import Layout

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from orchestrator.campaign.devices import Meter
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.devices import Meter
 from orchestrator.campaign.state import FeederState
 from orchestrator.errors import InputError
 from orchestrator.grid.feeder import ComplexArray, RealArray

@@ -20,9 +20,9 @@ from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.estimation.estimator import estimate_and_learn
 from orchestrator.probing.estimation.results import Estimate
 from orchestrator.probing.learning.meter_intake import take_in
-from orchestrator.service.periods import period_of
+from orchestrator.service.cycle.dispatch_period import period_of
+from orchestrator.service.fleet.workers import WorkerError
 from orchestrator.service.report import CycleReport, utc
-from orchestrator.service.workers import WorkerError
 
 WARM_UP_S = 60.0
 

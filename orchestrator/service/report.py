@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic_core import to_json
 
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
 from orchestrator.campaign.state import FeederState
 from orchestrator.probing.assessment.report import Accuracy, CheckReport
 from orchestrator.probing.design.plan import Plan

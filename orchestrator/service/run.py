@@ -16,22 +16,22 @@ from orchestrator.protocol.broker import Broker
 from orchestrator.protocol.clock import WallClock
 from orchestrator.protocol.link import Link
 from orchestrator.protocol.mqtt import MqttLink
-from orchestrator.service import health
-from orchestrator.service.campaigns import CampaignFiles, obstacles
-from orchestrator.service.events import EventHub, HealthEvent
-from orchestrator.service.metrics import Metrics
-from orchestrator.service.notices import Cause, Notice
+from orchestrator.service.agents.roster import Pace
+from orchestrator.service.fleet.campaign_files import CampaignFiles, obstacles
+from orchestrator.service.fleet.sharing import Sharing
+from orchestrator.service.fleet.supervisor import Supervisor
+from orchestrator.service.fleet.workers import LocalWorkers
 from orchestrator.service.numerics import Numerics
 from orchestrator.service.report import utc
-from orchestrator.service.roster import Pace
-from orchestrator.service.runner import FeederRunner
-from orchestrator.service.sharing import Sharing
-from orchestrator.service.status import FeederStatus, status_of
+from orchestrator.service.reporting import health
+from orchestrator.service.reporting.events import EventHub, HealthEvent
+from orchestrator.service.reporting.metrics import Metrics
+from orchestrator.service.reporting.notices import Cause, Notice
+from orchestrator.service.reporting.status import FeederStatus, status_of
+from orchestrator.service.runner.runner import FeederRunner
 from orchestrator.service.store.database import Database, StoreError, database_url
 from orchestrator.service.store.ledger import Pause, write_pause
 from orchestrator.service.store.queries import feeder_names
-from orchestrator.service.supervisor import Supervisor
-from orchestrator.service.workers import LocalWorkers
 
 LOOK_EVERY_S = 1.0  # at the campaigns' files
 CHECK_HEALTH_EVERY_S = 2.0

@@ -11,7 +11,7 @@ from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from orchestrator.probing.estimation.results import Result
-from orchestrator.service.runner import ControlError
+from orchestrator.service.runner.runner import ControlError
 from orchestrator.service.store.damage import DamagedRecordError
 from orchestrator.service.store.database import StoreError
 from orchestrator.web.access import Access, Guard

@@ -9,8 +9,8 @@ from typing import Literal
 
 import networkx as nx
 
-from orchestrator.campaign.devices import Inverter
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.grid.feeder import GROUND, Feeder, Line, Transformer
 from orchestrator.probing.estimation.results import Result
 

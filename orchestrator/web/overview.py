@@ -3,9 +3,9 @@
 from datetime import datetime
 
 from orchestrator.probing.estimation.results import Result
-from orchestrator.service import health
-from orchestrator.service.notices import Cause, Notice, gravest_first
-from orchestrator.service.status import FeederStatus, LiveCycle
+from orchestrator.service.reporting import health
+from orchestrator.service.reporting.notices import Cause, Notice, gravest_first
+from orchestrator.service.reporting.status import FeederStatus, LiveCycle
 from orchestrator.service.store.queries import StoredFeeder
 
 

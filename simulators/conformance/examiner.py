@@ -23,7 +23,7 @@ from orchestrator.protocol.messages import (
     Stored,
     Verdict,
 )
-from orchestrator.service.clock_fix import ClockFix
+from orchestrator.service.agents.clock_offset import ClockFix
 
 LONGEST_REST_S = 900.0
 SAMPLE_SHARE = 0.6

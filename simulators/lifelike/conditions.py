@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from orchestrator.campaign.devices import Inverter
 from orchestrator.campaign.meter_history.history import MeterHistory
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.grid.feeder import ComplexArray, Feeder
 from simulators.lifelike.loads import LifelikeLoads
 from simulators.lifelike.sky import CROSSING_S, Sky
 from simulators.lifelike.source import WanderingSource
-from simulators.loads import draw_exponents
+from simulators.stated.loads import draw_exponents
 
 
 class LifelikeConditions:

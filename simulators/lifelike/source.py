@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from orchestrator.campaign.uncertainty import Uncertainty
+from orchestrator.campaign.sections.uncertainty import Uncertainty
 from simulators.lifelike.waves import Waves
 
 OFFSET_SHARE, SWING_SHARE = 0.4, 0.3

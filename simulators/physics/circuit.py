@@ -6,8 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
-from orchestrator.campaign.devices import Inverter
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.errors import PowerFlowError
 from orchestrator.grid.feeder import GROUND, ComplexArray, Feeder, IndexArray, RealArray
 from orchestrator.grid.importers.opendss.solution import solve_snapshot

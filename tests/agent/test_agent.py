@@ -11,8 +11,8 @@ from orchestrator.protocol import topics, wire
 from orchestrator.protocol.clock import monotonic
 from orchestrator.protocol.link import Delivery
 from orchestrator.protocol.messages import Abort, Commit, Plan, Poll, Setpoint, Stored
-from simulators.host_faults import ClockJump, Crash, Partition
-from simulators.hosts import Host
+from simulators.agents.host import Host
+from simulators.faults.host import ClockJump, Crash, Partition
 from tests.support.virtual.broker import MemoryBroker
 from tests.support.virtual.devices import RecordingInverter, RecordingMeter
 from tests.support.virtual.loop import virtual

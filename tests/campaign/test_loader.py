@@ -3,8 +3,8 @@ import shutil
 import pytest
 
 from orchestrator import InputError, load_campaign
-from orchestrator.campaign.devices import Inverter, Meter
-from orchestrator.campaign.template import campaign_schema
+from orchestrator.campaign.sections.devices import Inverter, Meter
+from orchestrator.campaign.starter.template import campaign_schema
 from tests.support import CONFIGS, ROOT
 from tests.support.table_variants import VARIANTS, save_variant
 

@@ -8,7 +8,7 @@ import yaml
 from typer.testing import CliRunner
 
 from orchestrator import InputError, load_campaign
-from orchestrator.campaign.starter import starter_campaign
+from orchestrator.campaign.starter.starter import starter_campaign
 from orchestrator.cli.app import app
 from tests.support import CONFIGS, gridprobe
 

@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from orchestrator import load_campaign
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
 from orchestrator.cli.commands.meters import app
 from orchestrator.service.report import Interval
 from orchestrator.service.store.database import Database, database_url

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import pytest
 
-from orchestrator.campaign.readings_table import read_readings
+from orchestrator.campaign.readings.table import read_readings
 from orchestrator.cli.app import main
 from orchestrator.service.numerics import estimate_cycle
 from orchestrator.service.store import schema

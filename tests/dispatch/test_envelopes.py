@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from orchestrator.campaign.devices import Inverter
-from orchestrator.campaign.envelope_rules import EnvelopeRules
-from orchestrator.campaign.limits import Limits
+from orchestrator.campaign.sections.devices import Inverter
+from orchestrator.campaign.sections.envelope_rules import EnvelopeRules
+from orchestrator.campaign.sections.limits import Limits
 from orchestrator.campaign.state import FeederState, Forecast
 from orchestrator.probing.dispatch.period import look_ahead
 from orchestrator.probing.dispatch.sharing import equal_shares, greatest_total

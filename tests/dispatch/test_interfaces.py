@@ -14,7 +14,7 @@ from orchestrator.cli.app import app
 from orchestrator.cli.views.guidance import worth_of_cycle
 from orchestrator.exports.tables import csv_lines
 from orchestrator.protocol import report_parts, topics
-from orchestrator.service.periods import period_of
+from orchestrator.service.cycle.dispatch_period import period_of
 from tests.support.line_tables import chain
 from tests.support.stored import NOON, bare_cycle, estimated_cycle, guided, moved, store
 from tests.support.virtual.loop import virtual

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from orchestrator import estimate
-from orchestrator.campaign.devices import Inverter, Meter
+from orchestrator.campaign.sections.devices import Inverter, Meter
 from orchestrator.probing.estimation.estimator import case_of
 from orchestrator.probing.estimation.jacobian import linearise
 from tests.support.cycles import configured, cycle, z_scores

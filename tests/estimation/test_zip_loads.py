@@ -3,7 +3,7 @@
 import pytest
 
 from orchestrator import estimate
-from orchestrator.campaign.devices import Inverter
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.probing.estimation.zip_loads import zip_loads
 from tests.support.cycles import cycle, perfect
 

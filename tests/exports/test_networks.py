@@ -8,9 +8,9 @@ import numpy as np
 import pandapower
 import pytest
 
-from orchestrator.campaign.devices import Inverter
 from orchestrator.campaign.loader import load_campaign
-from orchestrator.campaign.starter import demo_campaign
+from orchestrator.campaign.sections.devices import Inverter
+from orchestrator.campaign.starter.starter import demo_campaign
 from orchestrator.campaign.state import FeederState
 from orchestrator.errors import InputError
 from orchestrator.exports.opendss import opendss_script

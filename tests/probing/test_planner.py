@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.probing.design import errors_kw
 from orchestrator import InputError, load_campaign
-from orchestrator.campaign.limits import Limits
+from orchestrator.campaign.sections.limits import Limits
 from orchestrator.probing.backtest import Learner
 from orchestrator.probing.capability import Capability
 from orchestrator.probing.design import about_loads

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from orchestrator.service.notices import Cause
+from orchestrator.service.reporting.notices import Cause
 from tests.support import ROOT
 
 LOG_CALL = re.compile(

@@ -21,7 +21,7 @@ from playwright.sync_api import expect
 
 from orchestrator.protocol import topics
 from orchestrator.protocol.embedded import free_port
-from orchestrator.service.notices import Cause
+from orchestrator.service.reporting.notices import Cause
 from orchestrator.service.store import schema
 from tests.support import GRIDPROBE, gridprobe
 from tests.support.bit_rot import flip_bit

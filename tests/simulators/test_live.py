@@ -7,13 +7,13 @@ from itertools import count
 
 import pytest
 
-from orchestrator.campaign.devices import Inverter
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.protocol.messages import Setpoint
-from simulators.drivers import driver_for
-from simulators.inverter import NOMINAL, Command
+from simulators.agents.drivers import driver_for
+from simulators.devices.inverter import NOMINAL, Command
+from simulators.faults.plant import Cloud, LoadStep, SlowInverter, StuckSensor, striking
 from simulators.live import LivePlant
 from simulators.plant import NOON_S
-from simulators.plant_faults import Cloud, LoadStep, SlowInverter, StuckSensor, striking
 from tests.support.plants import only, trio
 from tests.support.virtual.loop import run_virtually
 

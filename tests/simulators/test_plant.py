@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from orchestrator.campaign.devices import Inverter, Meter
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.devices import Inverter, Meter
 from orchestrator.errors import InputError, PowerFlowError
 from orchestrator.grid.importers import read_feeder
 from orchestrator.grid.network import Layout, Network, Settings
-from simulators.loads import TrueLoads
 from simulators.plant import Plant
+from simulators.stated.loads import TrueLoads
 from tests.support.plants import EXACT, example, only, trio
 from tests.support.reference_solvers import pandapower_voltages
 

@@ -6,7 +6,7 @@ import sys
 
 if __name__ == "__main__":
     from orchestrator.cli.app import main
-    from orchestrator.service.events import EventHub
+    from orchestrator.service.reporting.events import EventHub
 
     fatal_step = sys.argv.pop(1)
     emit = EventHub.emit

@@ -2,9 +2,9 @@
 
 from functools import cache
 
-from orchestrator.campaign.devices import Inverter, Meter
 from orchestrator.campaign.loader import load_campaign
-from orchestrator.campaign.uncertainty import Uncertainty
+from orchestrator.campaign.sections.devices import Inverter, Meter
+from orchestrator.campaign.sections.uncertainty import Uncertainty
 from tests.support import CONFIGS
 
 EXACT = Uncertainty(**dict.fromkeys(Uncertainty.model_fields.keys() - {"load_model"}, 0))

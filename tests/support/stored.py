@@ -9,8 +9,8 @@ import numpy as np
 
 from orchestrator.campaign.loader import load_campaign
 from orchestrator.probing.design.plan import Plan, Schedule, Setpoint
+from orchestrator.service.cycle.dispatch_period import period_of
 from orchestrator.service.numerics import estimate_cycle
-from orchestrator.service.periods import period_of
 from orchestrator.service.report import CycleReport, Interval, Participant
 from orchestrator.service.store import documents, schema
 from orchestrator.service.store.cycles import insert_report

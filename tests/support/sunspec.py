@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from pymodbus.constants import ExcCodes
 
 from orchestrator.agent.drivers.sunspec import PLUGIN
-from simulators.sunspec.registers import RegisterMap, serve_modbus
+from simulators.devices.sunspec.registers import RegisterMap, serve_modbus
 
 DEVICE = {"host": "127.0.0.1", "kind": "pv", "phases": "balanced", "nominal_v": 230}
 COMMON = {"ID": 1, "Mn": "Test", "Pad": 0}

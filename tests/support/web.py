@@ -9,7 +9,7 @@ from orchestrator.service.run import Service
 from orchestrator.service.store.database import Database, database_url
 from orchestrator.web.contact import Address
 from orchestrator.web.server import serving
-from simulators.hosts import Host
+from simulators.agents.host import Host
 from tests.support.processes import until
 from tests.support.virtual.broker import MemoryBroker
 from tests.support.virtual.devices import RecordingInverter, RecordingMeter

@@ -8,7 +8,7 @@ import httpx
 import pytest
 import yaml
 
-from orchestrator.service.notices import Cause
+from orchestrator.service.reporting.notices import Cause
 from tests.support import CONFIGS, ROOT
 from tests.support.web import served, weekly_campaign
 

@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orchestrator.campaign.starter import starter_campaign
+from orchestrator.campaign.starter.starter import starter_campaign
 from orchestrator.grid.feeder import Line, Node
 from orchestrator.web.diagram import diagram_of
 from tests.support.web import weekly_campaign

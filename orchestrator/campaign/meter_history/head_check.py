@@ -9,12 +9,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.campaign.base import Section
-from orchestrator.campaign.devices import Meter
 from orchestrator.campaign.meter_history.coverage import Coverage
 from orchestrator.campaign.meter_history.history import MeterHistory
 from orchestrator.campaign.model import Campaign
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
+from orchestrator.campaign.sections.base import Section
+from orchestrator.campaign.sections.devices import Meter
 from orchestrator.grid.feeder import RealArray
 
 FEWEST_CYCLES_FOR_RATIO = 3

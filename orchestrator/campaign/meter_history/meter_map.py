@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from orchestrator.campaign.buses import BusFinder
+from orchestrator.campaign.bus_names import BusFinder
 from orchestrator.campaign.meter_history.clock import instant_s
 from orchestrator.campaign.meter_history.settings import MeterData
 from orchestrator.errors import InputError

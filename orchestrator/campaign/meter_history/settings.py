@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, PositiveFloat, field_validator
 
-from orchestrator.campaign.base import Section
+from orchestrator.campaign.sections.base import Section
 from orchestrator.files.times import parse_offset_s
 
 Edge = Literal["start", "end"]

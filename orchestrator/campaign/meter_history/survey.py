@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 
-from orchestrator.campaign.base import Section
 from orchestrator.campaign.meter_history.archive import Archive
 from orchestrator.campaign.meter_history.coverage import Coverage
 from orchestrator.campaign.meter_history.head_check import HeadCheck, HeadComparison
 from orchestrator.campaign.meter_history.reader import history_path
 from orchestrator.campaign.model import Campaign
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
+from orchestrator.campaign.sections.base import Section
 from orchestrator.files.problems import some_of
 
 _PLAUSIBLE_LOADING = (0.02, 3.0)

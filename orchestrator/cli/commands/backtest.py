@@ -36,7 +36,7 @@ def backtest(
     from threadpoolctl import threadpool_limits
 
     from orchestrator.campaign.loader import load_campaign
-    from orchestrator.campaign.readings_table import read_cycles
+    from orchestrator.campaign.readings.table import read_cycles
     from orchestrator.cli.plots.canvas import Canvas
     from orchestrator.cli.views.backtest import backtest_summary
     from orchestrator.cli.views.progress import counting, working

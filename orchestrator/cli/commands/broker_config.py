@@ -45,7 +45,7 @@ def broker_config(
     Example: gridprobe broker-config north-12.yaml --host mqtt.example.org
     """
     from orchestrator.provisioning.folder import Listener, provision
-    from orchestrator.service.campaigns import CampaignFiles
+    from orchestrator.service.fleet.campaign_files import CampaignFiles
 
     fleet = {
         c.name: [device.id for device in c.devices] for c in CampaignFiles(campaigns).campaigns

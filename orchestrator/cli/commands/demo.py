@@ -49,7 +49,7 @@ def demo(
 
     from orchestrator.campaign.loader import load_campaign
     from orchestrator.campaign.meter_history.reader import read_meter_history
-    from orchestrator.campaign.starter import demo_campaign
+    from orchestrator.campaign.starter.starter import demo_campaign
     from orchestrator.cli.views.demo import Narrator
     from orchestrator.cli.views.progress import working
     from orchestrator.logs import configure_logging
@@ -58,12 +58,12 @@ def demo(
     from orchestrator.signals import run_until_signalled
     from orchestrator.web.contact import Address
     from orchestrator.web.server import serving
-    from simulators.agents import running_agents
+    from simulators.agents.running import running_agents
     from simulators.demo import compressed, example_campaign
     from simulators.earlier_days import EarlierDays
+    from simulators.faults.scenario import read_scenario
     from simulators.live import LivePlant
     from simulators.plant import Plant
-    from simulators.scenario import read_scenario
 
     if base_kv is not None and feeder is None:
         raise typer.BadParameter("it goes with --feeder", param_hint="--base-kv")

@@ -161,7 +161,7 @@ def _period_from_files(
     campaign_path: Path, readings_path: Path | None, cycles_path: Path | None, state: Path | None
 ) -> "Period":
     from orchestrator.campaign.loader import load_campaign
-    from orchestrator.campaign.readings_table import read_cycles, read_readings
+    from orchestrator.campaign.readings.table import read_cycles, read_readings
     from orchestrator.cli.views.progress import counting
     from orchestrator.probing.backtest import Learner, history_for
     from orchestrator.probing.dispatch.period import look_ahead

@@ -40,8 +40,8 @@ def doctor(
     from orchestrator.cli.views.progress import working
     from orchestrator.logs import configure_logging
     from orchestrator.protocol.broker import Broker
-    from orchestrator.service.campaigns import CampaignFiles
     from orchestrator.service.doctor.examination import examine
+    from orchestrator.service.fleet.campaign_files import CampaignFiles
     from orchestrator.service.store.database import database_url
 
     configure_logging("error")

@@ -42,7 +42,7 @@ def history(
     """
     from rich.console import Console
 
-    from orchestrator.campaign.buses import BusFinder
+    from orchestrator.campaign.bus_names import BusFinder
     from orchestrator.cli.records import open_store
     from orchestrator.cli.views.history import history_table
     from orchestrator.service.store import queries

@@ -46,8 +46,8 @@ def init(
     """
     from rich.console import Console
 
-    from orchestrator.campaign.starter import starter_campaign
-    from orchestrator.campaign.template import campaign_yaml
+    from orchestrator.campaign.starter.starter import starter_campaign
+    from orchestrator.campaign.starter.template import campaign_yaml
     from orchestrator.cli.views.progress import working
     from orchestrator.cli.views.starter import starter_summary
 

@@ -15,7 +15,7 @@ from orchestrator.cli.views.progress import working
 
 if TYPE_CHECKING:
     from orchestrator.campaign.meter_history.history import MeterHistory
-    from orchestrator.campaign.readings import Reading
+    from orchestrator.campaign.readings.reading import Reading
 
 app = typer.Typer()
 
@@ -56,7 +56,7 @@ def meters(
     """
     import orchestrator
     from orchestrator.campaign.meter_history.survey import Survey
-    from orchestrator.campaign.readings_table import read_cycles
+    from orchestrator.campaign.readings.table import read_cycles
     from orchestrator.cli.plots.canvas import Canvas
     from orchestrator.cli.views.meters import ids_text, meters_view
 

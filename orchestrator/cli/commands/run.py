@@ -18,7 +18,7 @@ from orchestrator.cli.store_options import (
 )
 
 if TYPE_CHECKING:
-    from orchestrator.service.events import Event
+    from orchestrator.service.reporting.events import Event
 
 app = typer.Typer()
 
@@ -61,8 +61,8 @@ def run(
     """
     from orchestrator.logs import configure_logging
     from orchestrator.protocol.broker import Broker
-    from orchestrator.service.campaigns import CampaignFiles
-    from orchestrator.service.cluster import DaskWorkers
+    from orchestrator.service.fleet.campaign_files import CampaignFiles
+    from orchestrator.service.fleet.dask_workers import DaskWorkers
     from orchestrator.service.run import open_service
     from orchestrator.signals import run_until_signalled
     from orchestrator.web.contact import Address

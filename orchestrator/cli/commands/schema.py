@@ -13,6 +13,6 @@ def schema() -> None:
 
     Example: gridprobe schema > campaign.schema.json
     """
-    from orchestrator.campaign.template import campaign_schema
+    from orchestrator.campaign.starter.template import campaign_schema
 
     typer.echo(json.dumps(campaign_schema(), indent=2))

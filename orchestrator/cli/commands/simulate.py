@@ -19,7 +19,7 @@ from orchestrator.errors import InputError, needs_extra
 if TYPE_CHECKING:
     from orchestrator.campaign.model import Campaign
     from orchestrator.protocol.broker import Broker
-    from simulators.bench import Bench
+    from simulators.devices.bench import Bench
     from simulators.live import LivePlant
 
 app = typer.Typer()
@@ -54,11 +54,11 @@ class _Kit:
     def opening(self, live: "LivePlant") -> AbstractAsyncContextManager["Bench[Any]"]:
         if self.dnp3:
             with needs_extra("dnp3", "--dnp3"):
-                from simulators.dnp3.bench import open_bench as open_outstations
+                from simulators.devices.dnp3.bench import open_bench as open_outstations
             return open_outstations(live, self.dnp3, pmu_port=self.pmu)
         assert self.sunspec
         with needs_extra("sunspec", "--sunspec"):
-            from simulators.sunspec.bench import open_bench
+            from simulators.devices.sunspec.bench import open_bench
         return open_bench(
             live, self.sunspec, legacy=self.legacy, pmu_port=self.pmu, profile=self.profile
         )
@@ -143,10 +143,10 @@ def simulate(
     from orchestrator.campaign.meter_history.reader import read_meter_history
     from orchestrator.logs import configure_logging, get_logger
     from orchestrator.signals import run_until_signalled
-    from simulators.agents import running_agents
+    from simulators.agents.running import running_agents
+    from simulators.faults.scenario import read_scenario
     from simulators.lifelike.meter_history import CustomerMeters, folder_to_write
     from simulators.live import LivePlant
-    from simulators.scenario import read_scenario
 
     kit = _Kit(sunspec, legacy, profile, dnp3, pmu)
     kit.check(has_broker=bool(broker), writes_configs=bool(agent_configs))

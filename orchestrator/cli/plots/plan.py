@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from orchestrator.campaign.limits import Limits
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.limits import Limits
 from orchestrator.grid.feeder import RealArray
 from orchestrator.probing.design.plan import Plan
 

@@ -15,7 +15,7 @@ from orchestrator.cli.views.guidance import worth_of_cycle
 from orchestrator.cli.views.loads import loads_table
 from orchestrator.cli.views.plan import probe_cost
 from orchestrator.probing.estimation.results import BusLoad
-from orchestrator.service.events import CycleEvent, Event, StepEvent
+from orchestrator.service.reporting.events import CycleEvent, Event, StepEvent
 from simulators.earlier_days import Day
 
 Loads = Mapping[str, complex]

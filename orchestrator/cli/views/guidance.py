@@ -10,7 +10,7 @@ from rich.text import Text
 
 from orchestrator.campaign.model import Campaign
 from orchestrator.probing.dispatch.results import Breach, Guidance, Outlook, WhatIf
-from orchestrator.service.periods import period_of
+from orchestrator.service.cycle.dispatch_period import period_of
 from orchestrator.service.report import CycleReport
 
 MOST_ENVELOPES = 60

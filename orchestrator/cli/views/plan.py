@@ -6,7 +6,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.campaign.limits import Limits
+from orchestrator.campaign.sections.limits import Limits
 from orchestrator.cli.views.figures import MOST_ROWS, counted, figure, figures_table
 from orchestrator.files.problems import some_of
 from orchestrator.probing.design.plan import Plan

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orchestrator.campaign.devices import Meter
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.devices import Meter
 from orchestrator.campaign.state import FeederState
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.assessment.check import planned_outputs

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.campaign.devices import Inverter
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.capability import Capability
 

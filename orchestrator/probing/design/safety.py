@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orchestrator.campaign.limits import Limits
+from orchestrator.campaign.sections.limits import Limits
 from orchestrator.errors import PowerFlowError
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.design.bound import LEVELS, STEPS, Bound, with_nominal_ends

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from orchestrator.campaign.devices import Inverter, Meter
+from orchestrator.campaign.sections.devices import Inverter, Meter
 from orchestrator.errors import InputError
 from orchestrator.probing.identifiability.matching import min_slots
 from orchestrator.probing.situation import Situation

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from orchestrator.campaign.devices import Inverter
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.design.timing import Timing
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.own_generation import without_own_generators
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
 from orchestrator.campaign.state import FeederState, Forecast
 from orchestrator.errors import GridprobeError, InputError, PowerFlowError
 from orchestrator.grid.feeder import ComplexArray

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import ConfigDict, FiniteFloat, computed_field
 
-from orchestrator.campaign.envelope_rules import Sharing
+from orchestrator.campaign.sections.envelope_rules import Sharing
 from orchestrator.probing.estimation.results import Result
 
 LimitKind = Literal["overvoltage", "undervoltage", "overload"]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from orchestrator.campaign.devices import Inverter
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.errors import InputError
 from orchestrator.files.problems import Problems, did_you_mean
 from orchestrator.grid.feeder import ComplexArray, RealArray

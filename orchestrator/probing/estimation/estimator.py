@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 import numpy as np
 
 from orchestrator.campaign.model import Campaign
-from orchestrator.campaign.readings import Reading
-from orchestrator.campaign.readings_check import check_readings
+from orchestrator.campaign.readings.reading import Reading
+from orchestrator.campaign.readings.validation import check_readings
 from orchestrator.campaign.state import FeederState
 from orchestrator.errors import PowerFlowError
 from orchestrator.probing.diagnosis.search import Diagnosis, diagnose

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
 from orchestrator.grid.feeder import RealArray
 from orchestrator.probing.channels import THETA
 from orchestrator.probing.placement import Placement

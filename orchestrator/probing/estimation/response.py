@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from orchestrator.campaign.devices import Inverter
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.grid.feeder import RealArray
 from orchestrator.grid.powerflow import Flow, Injections
 from orchestrator.grid.sensitivity import Sensitivity

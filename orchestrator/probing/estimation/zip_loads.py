@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from orchestrator.campaign.model import Campaign
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
 from orchestrator.campaign.state import FeederState
 from orchestrator.errors import PowerFlowError
 from orchestrator.grid.feeder import RealArray

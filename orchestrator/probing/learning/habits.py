@@ -11,9 +11,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.campaign.devices import Inverter
 from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.own_generation import by_connection, without_own_generators
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.campaign.state import Forecast
 from orchestrator.grid.feeder import Feeder, IndexArray, RealArray
 from orchestrator.probing.learning.knowledge import Knowledge

@@ -11,12 +11,12 @@ from orchestrator.logs import get_logger
 from orchestrator.protocol import topics
 from orchestrator.protocol.clock import SteadyClock
 from orchestrator.protocol.link import Link
-from orchestrator.service import enlisting
-from orchestrator.service.channel import Channel
+from orchestrator.service.agents.channel import Channel
+from orchestrator.service.agents.roster import Pace, Presence, Roster
+from orchestrator.service.cycle import participants
 from orchestrator.service.doctor.broker import ACL_REMEDY, ANSWER_S, refused, until
 from orchestrator.service.doctor.findings import Finding, ok, problem, untried, warning
-from orchestrator.service.health import CLOCK_OFFSET_S
-from orchestrator.service.roster import Pace, Presence, Roster
+from orchestrator.service.reporting.health import CLOCK_OFFSET_S
 
 
 async def examine_agents(campaign: Campaign, link: Link, pace: Pace) -> AsyncIterator[Finding]:
@@ -24,7 +24,7 @@ async def examine_agents(campaign: Campaign, link: Link, pace: Pace) -> AsyncIte
     agents, subscribed = [device.id for device in campaign.devices], asyncio.Event()
     channel = Channel(campaign.name, agents, link, get_logger(feeder=campaign.name))
     roster = Roster(channel, agents, campaign.patience_s, pace, lambda *_: None)
-    tolerance_s, events = enlisting.clock_tolerance_s(campaign), topics.all_events(campaign.name)
+    tolerance_s, events = participants.clock_tolerance_s(campaign), topics.all_events(campaign.name)
     with channel.open(subscribed.set):
         await until(subscribed.is_set, ANSWER_S)
         if events in link.refused_patterns:

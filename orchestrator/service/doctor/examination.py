@@ -9,11 +9,11 @@ import sqlalchemy as sa
 from orchestrator.campaign.model import Campaign
 from orchestrator.protocol.broker import Broker
 from orchestrator.protocol.mqtt import TIMEOUT_S, MqttLink
+from orchestrator.service.agents.roster import Pace
 from orchestrator.service.doctor import broker as trials
 from orchestrator.service.doctor.agents import examine_agents
 from orchestrator.service.doctor.findings import Finding, ok, problem
 from orchestrator.service.doctor.store import examine_store
-from orchestrator.service.roster import Pace
 
 
 async def examine(

@@ -5,7 +5,7 @@ from pydantic import BaseModel
 from orchestrator.campaign.model import Campaign
 from orchestrator.probing.estimation.results import BusLoad, PhaseLoad
 from orchestrator.protocol import messages
-from orchestrator.service import enlisting
+from orchestrator.service.cycle import participants
 
 VALUE_BYTES = 24  # a double in full, with its separators
 ENVELOPE_BYTES = 1000
@@ -29,7 +29,7 @@ def result_bytes(campaign: Campaign) -> int:
 def _most_slots(campaign: Campaign) -> int:
     if isinstance(campaign.slots, int):
         return campaign.slots
-    probe_s = enlisting.fitted_to_lead(campaign).limits.interval_s
+    probe_s = participants.fitted_to_lead(campaign).limits.interval_s
     return min(messages.MAX_SLOTS, max(1, int(probe_s / campaign.slot_s)))
 
 

@@ -14,7 +14,7 @@ from orchestrator.campaign.model import Campaign
 from orchestrator.errors import InputError
 from orchestrator.files.problems import some_of
 from orchestrator.service.doctor.findings import Finding, ok, problem, warning
-from orchestrator.service.health import CLOCK_OFFSET_S
+from orchestrator.service.reporting.health import CLOCK_OFFSET_S
 from orchestrator.service.store import queries, schema
 from orchestrator.service.store.calibrations import calibration_times, read_calibration
 from orchestrator.service.store.clock import database_time

@@ -5,7 +5,7 @@ from datetime import datetime
 import sqlalchemy as sa
 
 from orchestrator.probing.dispatch.period import Period
-from orchestrator.service.periods import period_of
+from orchestrator.service.cycle.dispatch_period import period_of
 from orchestrator.service.store import queries
 from orchestrator.service.store.calibrations import newest_sound
 from orchestrator.service.store.cycles import read_campaign, read_report

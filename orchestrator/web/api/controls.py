@@ -7,7 +7,7 @@ from fastapi.security import HTTPBearer
 from pydantic import BaseModel, ConfigDict, Field
 
 from orchestrator.probing.estimation.results import Result
-from orchestrator.service.runner import FeederRunner
+from orchestrator.service.runner.runner import FeederRunner
 from orchestrator.service.store.database import StoreError
 from orchestrator.web.api.feeders import get_feeder
 from orchestrator.web.api.parameters import Name, problems

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import create_model
 
-from orchestrator.campaign.limits import Limits
-from orchestrator.campaign.readings import Reading
+from orchestrator.campaign.readings.reading import Reading
+from orchestrator.campaign.sections.limits import Limits
 from orchestrator.errors import InputError
 from orchestrator.exports import workbook
 from orchestrator.exports.tables import Stamp, Subject, csv_lines

@@ -8,7 +8,7 @@ from fastapi import APIRouter
 from fastapi.responses import StreamingResponse
 
 from orchestrator.exports.tables import Stamp
-from orchestrator.service.events import CycleEvent, Event
+from orchestrator.service.reporting.events import CycleEvent, Event
 from orchestrator.web.api.parameters import FeederFilter, problems
 from orchestrator.web.backend import Backend, BackendDep
 

@@ -7,7 +7,7 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 
 from orchestrator.probing.estimation.results import Result
-from orchestrator.service.status import AgentStatus
+from orchestrator.service.reporting.status import AgentStatus
 from orchestrator.service.store import queries
 from orchestrator.service.store.database import StoreError
 from orchestrator.web.api.cycles import Loads, loads_of, stored_report

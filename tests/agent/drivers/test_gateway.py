@@ -9,10 +9,10 @@ from orchestrator.agent.driver import DeviceError
 from orchestrator.agent.drivers.commissioning import noise, step
 from orchestrator.agent.drivers.config import read_agent_config
 from orchestrator.agent.drivers.gateway import open_device
-from orchestrator.campaign.devices import Inverter
+from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.cli.views.commissioning import commission_device
 from orchestrator.errors import InputError
-from simulators.inverter import NOMINAL
+from simulators.devices.inverter import NOMINAL
 from tests.support import CONFIGS
 from tests.support.plants import only, trio
 

@@ -17,9 +17,9 @@ from orchestrator.agent.drivers.pmu.angles import Pmu, PmuSettings, with_pmu
 from orchestrator.agent.drivers.pmu.frames import Command, Frame, Kind
 from orchestrator.protocol.clock import monotonic
 from orchestrator.protocol.messages import PhaseValues
-from simulators.drivers import driver_for
+from simulators.agents.drivers import driver_for
+from simulators.devices.pmu import serve_pmu
 from simulators.live import LivePlant
-from simulators.pmu import serve_pmu
 from tests.support.plants import EXACT, example
 
 CHANNELS = {"a": "VA", "b": "VB", "c": "VC"}

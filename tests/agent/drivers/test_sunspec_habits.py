@@ -15,7 +15,7 @@ from orchestrator.agent.drivers.gateway import open_device
 from orchestrator.agent.drivers.sunspec.profile import fitting, read_profiles
 from orchestrator.errors import InputError
 from orchestrator.protocol.messages import Setpoint
-from simulators.sunspec.registers import serve_modbus
+from simulators.devices.sunspec.registers import serve_modbus
 from tests.agent.drivers.test_sunspec_reading import AS_METER, METER, rows
 from tests.support import ROOT
 from tests.support.sunspec import COMMON, DEVICE, LEGACY_PV, Scripted, changed, driving

@@ -14,7 +14,7 @@ from pymodbus.server import ModbusSerialServer
 from orchestrator.agent.driver import DeviceError, InverterDriver
 from orchestrator.errors import InputError
 from orchestrator.protocol.messages import Setpoint
-from simulators.sunspec.registers import serve_modbus
+from simulators.devices.sunspec.registers import serve_modbus
 from tests.support.sunspec import COMMON, LEGACY_PV, Scripted, changed, driving, open_driver
 
 METER = {

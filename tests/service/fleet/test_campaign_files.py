@@ -4,7 +4,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from orchestrator.errors import InputError
-from orchestrator.service.campaigns import CampaignFiles
+from orchestrator.service.fleet.campaign_files import CampaignFiles
 from tests.support.small_feeder import LINES, write_campaign
 
 

@@ -12,10 +12,10 @@ import yaml
 
 from orchestrator.errors import InputError
 from orchestrator.protocol.embedded import LOOPBACK, free_port
-from orchestrator.service.cluster import DaskWorkers
+from orchestrator.service.fleet.dask_workers import DaskWorkers
+from orchestrator.service.fleet.workers import LocalWorkers, WorkerError
 from orchestrator.service.numerics import Numerics
 from orchestrator.service.store.cycles import read_cycle
-from orchestrator.service.workers import LocalWorkers, WorkerError
 from tests.support import GRIDPROBE, ROOT, gridprobe
 from tests.support.brokers import Mosquitto
 from tests.support.processes import PATIENCE_S, Process, json_lines, wait_until
@@ -101,7 +101,7 @@ def test_a_job_outlives_its_worker_and_the_executor_its_scheduler(tmp_path, clus
 
 
 def test_a_wrong_address_is_bad_input(monkeypatch):
-    monkeypatch.setattr("orchestrator.service.cluster.CONNECT_S", 0.1)
+    monkeypatch.setattr("orchestrator.service.fleet.dask_workers.CONNECT_S", 0.1)
 
     with pytest.raises(InputError, match="as tcp://HOST:8786"):
         DaskWorkers("4")

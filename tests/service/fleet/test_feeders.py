@@ -10,10 +10,10 @@ from structlog.testing import capture_logs
 
 from orchestrator.protocol import topics, wire
 from orchestrator.protocol.messages import Poll
-from orchestrator.service.aftercare import new_report
-from orchestrator.service.campaigns import CampaignFiles
+from orchestrator.service.fleet.campaign_files import CampaignFiles
 from orchestrator.service.report import utc
 from orchestrator.service.run import Service
+from orchestrator.service.runner.recovery import new_report
 from orchestrator.service.store.ledger import Ledger, Pause, write_pause
 from orchestrator.web.overview import Overview
 from tests.support.small_feeder import write_campaign

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 import httpx
 import pytest
 
-from orchestrator.service.sharing import Sharing
+from orchestrator.service.fleet.sharing import Sharing
 from orchestrator.service.store import schema
 from orchestrator.service.store.database import StoreError
 from orchestrator.service.store.ledger import DeposedError, Ledger
@@ -18,7 +18,7 @@ NAMES = {"east", "north", "south", "west"}
 
 @pytest.fixture
 def url(postgres, monkeypatch):
-    monkeypatch.setattr("orchestrator.service.sharing.RENEWALS", 100)  # only for speed
+    monkeypatch.setattr("orchestrator.service.fleet.sharing.RENEWALS", 100)  # only for speed
     return postgres.new_database()
 
 

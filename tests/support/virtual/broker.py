@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from paho.mqtt.client import topic_matches_sub
 
 from orchestrator.protocol.link import Delivery, Link
-from simulators.faulty_link import FaultyLink
-from simulators.host_faults import Partition
+from simulators.faults.host import Partition
+from simulators.faults.link import FaultyLink
 
 LATENCY_S = 0.001
 RECONNECT_S = 0.3

@@ -7,7 +7,7 @@ from datetime import datetime
 
 from orchestrator.protocol import topics
 from orchestrator.protocol.clock import monotonic
-from orchestrator.service.notices import Cause
+from orchestrator.service.reporting.notices import Cause
 from tests.support.dispatcher import whole_report
 from tests.support.virtual.world import FEEDER
 

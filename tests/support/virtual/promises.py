@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
 
-from orchestrator.service.screening import screen
+from orchestrator.service.cycle.screening import screen
 from tests.support.virtual.devices import CALL_S, KVA
 from tests.support.virtual.world import FEEDER, LIMITS
 

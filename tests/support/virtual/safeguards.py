@@ -13,13 +13,15 @@ from orchestrator.agent.spool import Spool
 from orchestrator.protocol.echo import Echo
 from orchestrator.protocol.link import Delivery
 from orchestrator.protocol.survey import Survey
-from orchestrator.service import aftercare, health, screening
-from orchestrator.service.clock_fix import ClockFix
-from orchestrator.service.delivery import ReportDelivery
-from orchestrator.service.publisher import Publisher
+from orchestrator.service.agents.agent_session import AgentSession
+from orchestrator.service.agents.clock_offset import ClockFix
+from orchestrator.service.cycle import screening
 from orchestrator.service.report import CycleReport
-from orchestrator.service.schedule import Schedule
-from orchestrator.service.squad import Squad
+from orchestrator.service.reporting import health
+from orchestrator.service.reporting.delivery import ReportDelivery
+from orchestrator.service.reporting.publisher import Publisher
+from orchestrator.service.runner import recovery
+from orchestrator.service.runner.schedule import Schedule
 from orchestrator.service.store import calibrations, documents, ledger
 from orchestrator.service.store.ledger import Ledger
 from orchestrator.service.store.schema import cycles
@@ -146,7 +148,7 @@ SAFEGUARDS = [
         30,
     ),
     Safeguard("voltage guard", "voltage excursion", _without(AgentLimits, "excursion"), 7),
-    Safeguard("abort after a trip", "had tripped", _without(Squad, "_abort"), 71),
+    Safeguard("abort after a trip", "had tripped", _without(AgentSession, "_abort"), 71),
     Safeguard("clock correction", "from its time", _trusting_clocks, 6),
     Safeguard(
         "screening of late steps",
@@ -158,13 +160,13 @@ SAFEGUARDS = [
     Safeguard(
         "waiting for the receipt", "not in the store", _around(Spool, "submit", _forgetting_at_once)
     ),
-    Safeguard("revision by late results", "came late", _without_async(aftercare, "revise_one")),
+    Safeguard("revision by late results", "came late", _without_async(recovery, "revise_one")),
     Safeguard("deadline", "after its dispatch", _without(Schedule, "deadline", 4e9), 24),
-    Safeguard("record of missed cycles", "has a gap", _without_async(aftercare, "record_missed")),
+    Safeguard("record of missed cycles", "has a gap", _without_async(recovery, "record_missed")),
     Safeguard(
         "closing of unfinished cycles",
         "left running",
-        _without_async(aftercare, "close_unfinished"),
+        _without_async(recovery, "close_unfinished"),
     ),
     Safeguard(
         "one claim for each dispatch",
@@ -211,6 +213,9 @@ SAFEGUARDS = [
         32,
     ),
     Safeguard(
-        "repeated commits", "never got the commit", _without_async(Squad, "confirm_committed"), 25
+        "repeated commits",
+        "never got the commit",
+        _without_async(AgentSession, "confirm_committed"),
+        25,
     ),
 ]

@@ -14,10 +14,10 @@ from orchestrator.protocol import topics, wire
 from orchestrator.protocol.clock import monotonic
 from orchestrator.protocol.link import Delivery
 from orchestrator.protocol.messages import Commit, Plan, Result, Setpoint
-from orchestrator.service.notices import Cause
-from simulators import host_faults as faults
-from simulators.fault import Fault
-from simulators.scenario import strike
+from orchestrator.service.reporting.notices import Cause
+from simulators.faults import host as faults
+from simulators.faults.base import Fault
+from simulators.faults.scenario import strike
 from tests.support.bit_rot import flip_bit
 from tests.support.virtual import promises
 from tests.support.virtual.devices import KVA

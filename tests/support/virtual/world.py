@@ -9,16 +9,16 @@ import numpy as np
 import sqlalchemy as sa
 
 from orchestrator.agent.limits import AgentLimits
-from orchestrator.campaign.devices import Inverter, Meter
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.sections.devices import Inverter, Meter
 from orchestrator.grid.feeder import Feeder, Node, Source
 from orchestrator.protocol.clock import monotonic
 from orchestrator.service.run import Service
 from orchestrator.service.store import schema
 from orchestrator.service.store.cycles import read_cycle, report_in
 from orchestrator.service.store.database import Database, StoreError
-from simulators.hosts import Host
-from simulators.machine import Machine
+from simulators.agents.host import Host
+from simulators.agents.machine import Machine
 from tests.support.virtual.broker import Connection, MemoryBroker
 from tests.support.virtual.devices import KVA, RecordingInverter, RecordingMeter
 from tests.support.virtual.loop import scheduler_on, wall_clock

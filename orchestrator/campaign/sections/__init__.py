@@ -1,0 +1,1 @@
+"""The sections of a campaign file, each with its defaults and its checks."""

@@ -1,0 +1,1 @@
+"""The starter campaign that `gridprobe init` writes for a feeder file."""

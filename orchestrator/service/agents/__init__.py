@@ -1,0 +1,1 @@
+"""The service's link to one feeder's agents: who is online, their clocks, plans and results."""

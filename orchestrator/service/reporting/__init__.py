@@ -1,0 +1,1 @@
+"""What the service tells others: the dispatcher's report, events, health, status and metrics."""

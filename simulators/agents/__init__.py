@@ -1,0 +1,1 @@
+"""Real agents in this process, which drive simulated devices from simulated hosts."""

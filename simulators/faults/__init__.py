@@ -1,0 +1,1 @@
+"""Faults of devices, feeders, hosts and links, and the scenario files that schedule them."""

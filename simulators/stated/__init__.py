@@ -1,0 +1,1 @@
+"""Loads, source and sunlight exactly as a stated campaign describes them."""

@@ -1,0 +1,47 @@
+import os
+import time
+
+import psutil
+import pytest
+
+from orchestrator.service.fleet.workers import LocalWorkers, WorkerError
+from tests.support.processes import PATIENCE_S, wait_until
+
+
+@pytest.fixture
+def workers(monkeypatch):
+    monkeypatch.setattr("orchestrator.service.fleet.workers.SLOW_S", 0)
+    monkeypatch.setattr("orchestrator.service.fleet.workers.WATCH_S", 0.05)
+    with LocalWorkers(1) as pool:
+        yield pool
+
+
+def test_a_hung_job_holds_up_no_other_and_is_killed_once_nobody_waits(workers):
+    first = workers.submit(os.getpid).result(PATIENCE_S)
+    hung = workers.submit(time.sleep, 3600)
+    wait_until(lambda: workers.submit(os.getpid).result(PATIENCE_S) != first, "a spare process")
+    assert not hung.done()
+
+    hung.cancel()
+
+    assert wait_until(lambda: len(_workers_alive()) == 1, "the hung worker's end")
+
+
+def test_the_death_of_a_worker_costs_only_its_job(workers):
+    running = workers.submit(time.sleep, 3600)
+    fatal, queued = workers.submit(os._exit, 1), workers.submit(divmod, 7, 2)
+
+    with pytest.raises(WorkerError):
+        fatal.result(PATIENCE_S)
+    assert queued.result(PATIENCE_S) == (3, 1)
+    assert not running.done()
+
+
+def _workers_alive():
+    def is_worker(process):
+        try:
+            return "--multiprocessing-fork" in process.cmdline()
+        except psutil.NoSuchProcess:
+            return False
+
+    return list(filter(is_worker, psutil.Process().children()))
