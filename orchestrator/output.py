@@ -22,7 +22,10 @@ PATIENT_EXIT_S = 30.0
 
 
 class QueuedStream(io.TextIOBase):
-    """A thread does the writing. When the queue is full, its oldest lines go, each one whole."""
+    """A text stream whose writes never block.
+
+    A thread does the writing. When the queue is full, its oldest lines go, each one whole.
+    """
 
     def __init__(self, name: str, stream: TextIO, max_bytes: int = MAX_QUEUED_BYTES) -> None:
         self.name = name

@@ -30,7 +30,10 @@ class Day:
 
 
 class EarlierDays:
-    """The first has only the feeder file to go on. Then the customers' meter data arrives."""
+    """Three simulated days of cycles, from which the demo's service has learned.
+
+    The first has only the feeder file to go on. Then the customers' meter data arrives.
+    """
 
     def __init__(self, plant: Plant, seed: int) -> None:
         self._plant, self._seed = plant, seed

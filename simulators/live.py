@@ -22,11 +22,12 @@ ONE_INSTANT_S = 0.05
 
 
 class LivePlant:
-    """Nothing tells it of cycles or slots, so it reads them from what the inverters are told.
+    """The plant in real time, with its simulated inverters.
 
-    A slot begins with the first command after a pause, and a probe ends when all are back at
-    nominal. Only then do regulators move on, and a stated campaign's loads, sunlight and source.
-    Those of a lifelike plant also move with each slot, and with the clock between probes.
+    Nothing tells it of cycles or slots. A slot begins with the first command after a pause, and a
+    probe ends when all inverters are back at nominal. Only then do regulators move on, and a stated
+    campaign's loads, sunlight and source. Those of a lifelike plant also move with each slot, and
+    with the clock between probes.
     """
 
     def __init__(

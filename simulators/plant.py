@@ -43,6 +43,8 @@ STEADY = Drift()
 
 @dataclass(frozen=True)
 class ProbeRecord:
+    """One simulated cycle: its readings, and the truth behind them."""
+
     readings: list[Reading]
     loads: dict[str, complex]
     """The true consumption of each unmetered bus in kW + j kvar, as the mean over the slots."""
@@ -50,11 +52,13 @@ class ProbeRecord:
 
 
 class Plant:
-    """Errors of lines, transformers and sensors persist, as do the loads' exponents.
+    """A simulated feeder: the truth that the estimator is to find.
 
-    It is lifelike for a learned campaign, or when it replays the meter data in `loads`. Otherwise
-    loads and source are just as the campaign states them. Setpoints are obeyed as given: ratings
-    and response times belong to the simulated devices.
+    Errors of lines, transformers and sensors persist, as do the loads' exponents. It is lifelike
+    for a learned campaign, or when it replays the meter data in `loads`. Otherwise loads and source
+    are just as the campaign states them.
+
+    Setpoints are obeyed as given: ratings and response times belong to the simulated devices.
     """
 
     def __init__(

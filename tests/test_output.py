@@ -7,7 +7,7 @@ import sys
 
 from orchestrator.output import QueuedStream
 from tests.support import ROOT
-from tests.support.processes import PATIENCE_S, wait_until
+from tests.support.processes import TIMEOUT_S, wait_until
 
 CHATTY = """
 import asyncio, pathlib, sys
@@ -31,7 +31,7 @@ def test_a_process_outruns_both_its_readers_and_they_still_get_everything(tmp_pa
         command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as child:
         wait_until((tmp_path / "done").exists, "the work to end with nothing read")
-        out, err = child.communicate(timeout=PATIENCE_S)
+        out, err = child.communicate(timeout=TIMEOUT_S)
 
     assert [int(line.split()[0]) for line in out.splitlines()] == list(range(500))
     assert [json.loads(line)["number"] for line in err.splitlines()] == list(range(500))
@@ -57,4 +57,4 @@ def test_a_reader_that_has_gone_is_no_error():
         stream = QueuedStream("a pipe", writer)
         print("anyone?", file=stream)
 
-        assert stream.drain(PATIENCE_S)
+        assert stream.drain(TIMEOUT_S)

@@ -25,7 +25,10 @@ REMEMBERED_POLLS = 32
 
 
 class Agent:
-    """Call `run` once. With a driver that only measures, this is a meter."""
+    """The program beside one device, which answers the service and carries out its plans.
+
+    Call `run` once. With a driver that only measures, this is a meter.
+    """
 
     def __init__(
         self,
@@ -251,7 +254,7 @@ class Agent:
         if self._probe:
             remaining_s = max(0.0, self._probe.plan.end_at - self._probe.clock.now())
             return remaining_s + (self._limits.min_rest_s if self._probe.plan.setpoints else 0.0)
-        settling_s = SETTLING_CHECK_S if self._device.doubt else 0.0
+        settling_s = SETTLING_CHECK_S if self._device.discrepancy else 0.0
         return max(settling_s, self._admission.rested_s - monotonic())
 
     async def _look_at_device(self) -> tuple[Capability | None, tuple[float, ...], str | None]:

@@ -10,6 +10,8 @@ from orchestrator.protocol.wire import clip
 
 
 class Device:
+    """An inverter or meter behind its driver, and whether it is known to be at nominal."""
+
     def __init__(self, driver: MeterDriver, timeout_s: float) -> None:
         self._meter = driver
         self._inverter = driver if isinstance(driver, InverterDriver) else None
@@ -21,7 +23,7 @@ class Device:
         # An earlier run may have died with a setpoint in force.
         self.at_nominal = not self.is_inverter
         """Whether its settings are back."""
-        self.doubt: str | None = None
+        self.discrepancy: str | None = None
         """Why its output does not confirm that."""
 
     async def measure(self) -> tuple[PhaseValues, ...]:
@@ -52,17 +54,17 @@ class Device:
             async with self._calling("return to nominal"):
                 await self._inverter.restore()
             self.at_nominal = True
-            self.doubt = "its output has not been read yet" if self._verifier else None
+            self.discrepancy = "its output has not been read yet" if self._verifier else None
             await self.check_nominal(settled=False)
 
     async def check_nominal(self, *, settled: bool) -> None:
-        """Bring `doubt` up to date. A failed read does not undo an earlier confirmation."""
+        """Bring `discrepancy` up to date. A failed read does not undo an earlier confirmation."""
         if self._verifier:
             try:
                 async with self._calling("read of its output"):
-                    self.doubt = await self._verifier.check_nominal(settled=settled)
+                    self.discrepancy = await self._verifier.check_nominal(settled=settled)
             except DeviceError as error:
-                self.doubt = self.doubt and str(error)
+                self.discrepancy = self.discrepancy and str(error)
 
     async def check_following(self, *, settled: bool) -> str | None:
         if self._verifier is None:

@@ -1,6 +1,6 @@
 """What an agent needs of its device.
 
-The agent makes one call at a time, and cancels a call that outlasts its patience, so a driver must
+The agent makes one call at a time, and cancels a call that outlasts its timeout, so a driver must
 be usable after a cancellation. It takes any exception as the device failing.
 """
 
@@ -16,12 +16,16 @@ class DeviceError(GridprobeError):
 
 
 class MeterDriver(Protocol):
+    """The driver of a device that only measures."""
+
     async def measure(self) -> Sequence[PhaseValues]:
         """The present values of each phase, with None for whatever the device did not give."""
 
 
 @runtime_checkable
 class InverterDriver(MeterDriver, Protocol):
+    """The driver of a device that also takes setpoints."""
+
     async def capability(self) -> Capability:
         """What the inverter can do now. Never called while a setpoint is in force."""
 

@@ -11,6 +11,8 @@ ROUNDING = 1 + 1e-6
 
 
 class AgentLimits(BaseModel):
+    """The limits in the agent's own file, which no message can change."""
+
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
     )

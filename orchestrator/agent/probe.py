@@ -23,6 +23,8 @@ class _Stop(Exception):
 
 
 class Probe:
+    """One committed plan: its steps, its samples, and the return to nominal."""
+
     def __init__(
         self,
         plan: Plan,

@@ -16,6 +16,8 @@ LONGEST_SETTLING_S = 30.0
 
 
 class Recovery:
+    """The inverter's return to nominal after a probe or a restart, and the alarm if it fails."""
+
     def __init__(self, device: Device, log: Logger) -> None:
         self._device = device
         self._log = log
@@ -28,8 +30,8 @@ class Recovery:
         """Why it cannot be taken to be at nominal now."""
         if self.alarm or not self._device.at_nominal:
             return self.alarm or "it is not back from its last probe"
-        doubt = self._device.doubt
-        return doubt and clip(f"its return to nominal is not confirmed yet: {doubt}")
+        discrepancy = self._device.discrepancy
+        return discrepancy and clip(f"its return to nominal is not confirmed yet: {discrepancy}")
 
     def objection(self, *, moves: bool) -> str | None:
         """While its output is only settling, a plan that does not move it does no harm."""
@@ -59,16 +61,18 @@ class Recovery:
     async def confirm(self) -> None:
         """Watch the output until it has had time to settle, and is what it was before."""
         device = self._device
-        while (left_s := self._settled_s - monotonic()) > 0 and device.doubt:
+        while (left_s := self._settled_s - monotonic()) > 0 and device.discrepancy:
             await asyncio.sleep(min(SETTLING_CHECK_S, left_s))
             await device.check_nominal(settled=False)
         await asyncio.sleep(max(left_s, 0))
         await device.check_nominal(settled=True)
-        while device.doubt:
-            alarm = clip(f"its return to nominal is unconfirmed: {device.doubt}. Check it on site")
+        while device.discrepancy:
+            alarm = clip(
+                f"its return to nominal is unconfirmed: {device.discrepancy}. Check it on site"
+            )
             if not self.alarm:
                 advice = "It takes no plan until its output moves. Check its settings on site."
-                self._log.error("restore_unconfirmed", cause=device.doubt, advice=advice)
+                self._log.error("restore_unconfirmed", cause=device.discrepancy, advice=advice)
             self.alarm = alarm
             await asyncio.sleep(RETRY_S)
             await device.check_nominal(settled=True)

@@ -1,4 +1,4 @@
-"""Results wait here, on disk, until the service says that it has stored them."""
+"""The results that wait on disk until the service says that it has stored them."""
 
 import asyncio
 from collections.abc import Callable
@@ -17,7 +17,10 @@ EPOCH_FILE = "epoch"
 
 
 class Spool:
-    """Memory is the truth and the disk follows it, so that a slow write never delays a step."""
+    """The agent's unacknowledged results, and the highest epoch that it has obeyed.
+
+    Memory is the truth and the disk follows it, so that a slow write never delays a step.
+    """
 
     def __init__(self, disk: Disk, send: Callable[[Result], None], log: Logger) -> None:
         self._disk = disk

@@ -1,4 +1,4 @@
-"""Find the feeder's bus for a name as a user typed it."""
+"""The feeder's bus for a name as a user typed it."""
 
 import re
 
@@ -11,7 +11,7 @@ _MAX_NAMES_COMPARED = 200_000
 
 
 class BusFinder:
-    """Forgives letter case, and what spreadsheets do to numbers, where only one bus fits."""
+    """A look-up of buses that forgives letter case, and what spreadsheets do to numbers."""
 
     def __init__(self, feeder: Feeder) -> None:
         self._buses = feeder.phase_nodes

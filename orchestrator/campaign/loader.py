@@ -1,4 +1,4 @@
-"""Load a campaign with its feeder and devices, or report everything that is wrong with it."""
+"""The loading of a campaign with its feeder and devices, which reports every fault at once."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Takes generation back out of the feeder file's loads, which have it netted off."""
+"""The feeder file's loads without the generation that it has netted off them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace

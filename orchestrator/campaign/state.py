@@ -13,7 +13,10 @@ class Forecast(Section):
 
 
 class FeederState(Section):
-    """Elements go by their names in the feeder file. Those left out keep the file's state."""
+    """The feeder's present taps, capacitors, switches and load forecast.
+
+    Elements go by their names in the feeder file. Those left out keep the file's state.
+    """
 
     taps: dict[str, PositiveFloat] = Field(default_factory=dict)
     """Per-unit ratio by transformer."""

@@ -14,7 +14,10 @@ _NEGLIGIBLE_KVA = 1e-6
 
 
 class BalancedCircuit:
-    """Transformers lose their phase shift, which moves no magnitude on a radial feeder."""
+    """The OpenDSS commands that build a balanced feeder.
+
+    Transformers lose their phase shift, which moves no magnitude on a radial feeder.
+    """
 
     def __init__(self, point: OperatingPoint) -> None:
         self._point = point

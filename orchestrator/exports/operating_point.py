@@ -36,6 +36,8 @@ class Draw:
 
 @dataclass(frozen=True)
 class OperatingPoint:
+    """The feeder and its loads as one cycle estimated them."""
+
     filed: Feeder
     feeder: Feeder
     """With the cycle's taps and switches; its lines, source and capacitors are not yet scaled."""

@@ -12,5 +12,7 @@ def response_lines(matrix: ResponseMatrix) -> Iterator[str]:
     yield csv_line(COLUMNS)
     rows = zip(matrix.voltages, matrix.du_dp_pu_per_kw, matrix.du_dq_pu_per_kvar, strict=True)
     for voltage, by_p, by_q in rows:
-        for inverter, *slopes in zip(matrix.inverters, by_p.tolist(), by_q.tolist(), strict=True):
-            yield csv_line([*voltage, inverter, *(float(f"{slope:.5g}") for slope in slopes)])
+        for inverter, *sensitivities in zip(
+            matrix.inverters, by_p.tolist(), by_q.tolist(), strict=True
+        ):
+            yield csv_line([*voltage, inverter, *(float(f"{each:.5g}") for each in sensitivities)])

@@ -11,6 +11,8 @@ KILOVARS = {"kvar": 1.0, "var": 1e-3, "mvar": 1e3, "kvars": 1.0}
 
 @dataclass(frozen=True)
 class Column:
+    """A column that a reader wants, with the other headings and units that it accepts."""
+
     name: str
     stems: tuple[str, ...] = ()
     """Other headings for it, less the unit, in lower case without spaces or punctuation."""

@@ -8,7 +8,7 @@ _WHOLE_NUMBER = re.compile(r"0*([0-9]+)([.,]0+)?")
 
 
 class NameFinder:
-    """Forgives letter case, and what spreadsheets do to numbers, where only one name fits."""
+    """A look-up of names that forgives letter case, and what spreadsheets do to numbers."""
 
     def __init__(self, names: Collection[str]) -> None:
         self._names = names

@@ -10,6 +10,8 @@ MAX_PROBLEMS_SHOWN = 50
 
 
 class Problems(list[str]):
+    """The faults found so far in a user's input, to be reported together."""
+
     @contextmanager
     def collect(self) -> Iterator[None]:
         """Note an `InputError` from the block and carry on after it."""

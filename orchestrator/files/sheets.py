@@ -29,6 +29,8 @@ _WRAPPING = re.compile("[\\s\0\u200b'=]")
 
 @dataclass(frozen=True)
 class Sheet:
+    """One worksheet, or a text file as cut at one delimiter."""
+
     rows: Iterator[tuple[int, list[str]]]
     """The number and trimmed cells of each row that holds something."""
     name: str = ""

@@ -20,6 +20,8 @@ _COLUMNS_SEARCHED = 1_000
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """One row of a table, whose cells are read by column name."""
+
     place: str
     """The file and row, for messages."""
     line: int
@@ -61,6 +63,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
+    """The rows below a header."""
+
     rows: list[Row]
     units: Mapping[str, str]
     """For each column present, the unit that its heading names; empty for the column's own."""

@@ -20,6 +20,8 @@ def agent_identity(feeder: str, agent: str) -> str:
 
 @dataclass(frozen=True)
 class Broker:
+    """An MQTT broker's address, with the credentials for it. Make one with `Broker.at`."""
+
     host: str
     port: int
     tls: ssl.SSLContext | None = None

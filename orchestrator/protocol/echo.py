@@ -17,7 +17,10 @@ Fate = Literal["echoed", "silent", "hung up"]
 
 
 class Echo:
-    """Give `hear` what the link's subscriptions bring, and call `on_connect` at each connection."""
+    """A publisher that waits for its own message to come back.
+
+    Give `hear` what the link's subscriptions bring, and call `on_connect` at each connection.
+    """
 
     def __init__(self, link: Link, timeout_s: float) -> None:
         self.link = link

@@ -35,7 +35,10 @@ _client_log.setLevel(logging.CRITICAL)  # what matters reaches us as an exceptio
 
 
 class MqttLink(Link):
-    """Use as `async with`. Entering does not wait for the broker; leaving flushes the outbox."""
+    """A connection to an MQTT broker, which reconnects by itself.
+
+    Use as `async with`. Entering does not wait for the broker; leaving flushes the outbox.
+    """
 
     def __init__(self, broker: Broker, *, pilot: "MqttLink | None" = None) -> None:
         """With a `pilot`, it tries to connect only while that link is connected."""

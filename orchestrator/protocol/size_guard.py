@@ -1,4 +1,4 @@
-"""Keeps a message that is too large for the broker from ending one connection after another."""
+"""A guard against a message so large that it ends one connection after another."""
 
 from orchestrator.logs import get_logger
 from orchestrator.protocol.clock import monotonic

@@ -1,4 +1,4 @@
-"""Finds out by trial what a broker carries, on a topic that nobody acts on."""
+"""The limits of a broker, found by trial on a topic that nobody acts on."""
 
 import json
 import math
@@ -29,7 +29,10 @@ class BrokerLimits:
 
 
 class Survey:
-    """The broker may hang up on it, so give it a connection that nothing else depends on."""
+    """A series of test messages that finds a broker's size limit and retention.
+
+    The broker may hang up on it, so give it a connection that nothing else depends on.
+    """
 
     def __init__(self, echo: Echo, topic: str) -> None:
         self._echo = echo

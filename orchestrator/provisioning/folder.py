@@ -23,7 +23,10 @@ _HOST = re.compile(r"[A-Za-z0-9_.:-]{1,253}")
 
 
 class _Record(BaseModel):
-    """Kept apart from clients/, so that moving a client's folder away does not reissue it."""
+    """The credentials that have been issued and revoked.
+
+    Kept apart from clients/, so that moving a client's folder away does not reissue it.
+    """
 
     auth: mosquitto.Auth
     serials: dict[str, int] = {}

@@ -30,7 +30,10 @@ T = TypeVar("T")
 
 
 class Numerics:
-    """Calibrations pass as the bytes in the store, so that a replay starts from the same."""
+    """The planner and the estimator, as calls that run on worker processes.
+
+    Calibrations pass as the bytes in the store, so that a replay starts from the same.
+    """
 
     def __init__(self, executor: Executor) -> None:
         self._executor = executor

@@ -13,6 +13,8 @@ _LEAST_SIGMA_KVA = 1e-3
 
 
 class Replay(Result):
+    """A stored cycle's new estimate, and whether it matches the old."""
+
     reproduced: bool
     largest_change_sigmas: float | None
     """Of any load or its sigma, in stored sigmas. None if there are no like loads to compare."""

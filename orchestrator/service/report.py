@@ -29,6 +29,8 @@ def utc(seconds: float) -> datetime:
 
 
 class StepTime(Result):
+    """When one step of a cycle began and ended, and its outcome in a few words."""
+
     step: StepName
     began_at: datetime
     ended_at: datetime | None = None
@@ -69,6 +71,8 @@ class Interval(Result):
 
 
 class Identifiability(Result):
+    """What the check found that the cycle's devices and probes could identify."""
+
     identifiable: bool
     theorem_holds: bool
     min_slots: int | None
@@ -87,6 +91,8 @@ class Identifiability(Result):
 
 
 class CycleReport(Result):
+    """The record of one cycle, as it is stored and as the dispatcher's message is cut from it."""
+
     feeder: str
     cycle_id: str
     dispatch_at: datetime

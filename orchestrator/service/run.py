@@ -16,7 +16,7 @@ from orchestrator.protocol.broker import Broker
 from orchestrator.protocol.clock import WallClock
 from orchestrator.protocol.link import Link
 from orchestrator.protocol.mqtt import MqttLink
-from orchestrator.service.agents.roster import Pace
+from orchestrator.service.agents.roster import PollPacer
 from orchestrator.service.fleet.campaign_files import CampaignFiles, obstacles
 from orchestrator.service.fleet.sharing import Sharing
 from orchestrator.service.fleet.supervisor import Supervisor
@@ -33,7 +33,7 @@ from orchestrator.service.store.database import Database, StoreError, database_u
 from orchestrator.service.store.ledger import Pause, write_pause
 from orchestrator.service.store.queries import feeder_names
 
-LOOK_EVERY_S = 1.0  # at the campaigns' files
+POLL_FILES_EVERY_S = 1.0
 CHECK_HEALTH_EVERY_S = 2.0
 SECOND_SERVICE = (
     "Stop that one, give this one its own --data-dir, or let both share a PostgreSQL --database."
@@ -41,7 +41,10 @@ SECOND_SERVICE = (
 
 
 class Service:
-    """Use all of it from the event loop that it runs on."""
+    """The running service: a runner for each feeder, and the store and events that they share.
+
+    Use all of it from the event loop that it runs on.
+    """
 
     def __init__(
         self,
@@ -65,7 +68,7 @@ class Service:
             database=database,
             numerics=numerics,
             events=self.events,
-            pace=Pace(),
+            pacer=PollPacer(),
             clock=clock,
         )
         self._supervisor = Supervisor(campaigns, new_runner, link, self._sharing)
@@ -145,7 +148,7 @@ class Service:
 
     async def _follow(self, files: CampaignFiles) -> None:
         while True:
-            await asyncio.sleep(LOOK_EVERY_S)
+            await asyncio.sleep(POLL_FILES_EVERY_S)
             await asyncio.to_thread(files.refresh)
             self._supervisor.update(files.campaigns, files.refusals)
 

@@ -54,7 +54,7 @@ class Access:
 
 
 class Guard:
-    """It stands before every route, so that none can be left open by mistake."""
+    """Middleware that checks each request's origin and token, so that no route is left open."""
 
     def __init__(self, app: ASGIApp, access: Access) -> None:
         self._app = app

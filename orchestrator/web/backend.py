@@ -23,6 +23,8 @@ TrueLoads = Mapping[str, Mapping[str, complex]]
 
 
 class Backend:
+    """The service as the routes see it, with a bound on their use of threads."""
+
     def __init__(self, service: Service, true_loads: TrueLoads | None = None) -> None:
         self.service = service
         self.simulated = true_loads is not None

@@ -18,7 +18,10 @@ class NoServiceError(GridprobeError):
 
 
 class Client:
-    """It follows no redirect and uses no proxy, so the token goes only where it was told to."""
+    """A client of a running service's HTTP API.
+
+    It follows no redirect and uses no proxy, so the token goes only where it was told to.
+    """
 
     def __init__(self, url: str | None, data_dir: Path) -> None:
         url = url or find_url(data_dir)

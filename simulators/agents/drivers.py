@@ -21,7 +21,7 @@ class SimulatedMeterDriver:
 
 
 class SimulatedInverterDriver(SimulatedMeterDriver):
-    """It stands for the device too, so its revert timer outlives a crash of the agent."""
+    """A driver and its device in one, so that the revert timer outlives a crash of the agent."""
 
     _revert_timer: asyncio.TimerHandle | None = None
 

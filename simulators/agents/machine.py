@@ -12,7 +12,7 @@ from simulators.faults.host import ClockJump, ClockSkew, Crash, HostFault, Netwo
 from simulators.faults.link import FaultyLink
 
 
-class Life:
+class ProcessRun:
     """One run of a process. Once it is over, whatever the process still tries has no effect."""
 
     def __init__(self, link: FaultyLink) -> None:
@@ -21,6 +21,8 @@ class Life:
 
 
 class Machine(ABC):
+    """A simulated computer, which runs a program and restarts it after each crash."""
+
     def __init__(self, link: Link, clock: WallClock, seed: str) -> None:
         self._link = link
         self._true_clock = clock
@@ -30,11 +32,11 @@ class Machine(ABC):
         self._crashes = 0
         self._may_start = asyncio.Event()
         self._may_start.set()
-        self._life: Life | None = None
+        self._process_run: ProcessRun | None = None
         self._process: asyncio.Task[None] | None = None
 
     @abstractmethod
-    async def _main(self, life: Life) -> None:
+    async def _main(self, process_run: ProcessRun) -> None:
         """The program."""
 
     def clock(self) -> float:
@@ -46,14 +48,14 @@ class Machine(ABC):
             await self._may_start.wait()
             if self._crashes:
                 continue
-            self._life = Life(FaultyLink(self._link, self._network_faults, self._rng))
+            self._process_run = ProcessRun(FaultyLink(self._link, self._network_faults, self._rng))
             async with asyncio.TaskGroup() as group:
-                self._process = group.create_task(self._main(self._life))
-            if not self._life.over:
+                self._process = group.create_task(self._main(self._process_run))
+            if not self._process_run.over:
                 return
 
     @contextmanager
-    def suffering(self, fault: HostFault) -> Iterator[None]:
+    def under_fault(self, fault: HostFault) -> Iterator[None]:
         match fault:
             case ClockJump():
                 self._clock_offset_s += fault.by_s
@@ -72,13 +74,13 @@ class Machine(ABC):
                 self._network_faults.append(fault)
                 yield
                 self._network_faults.remove(fault)
-                if isinstance(fault, Partition) and self._life:
-                    self._life.link.reconnect()
+                if isinstance(fault, Partition) and self._process_run:
+                    self._process_run.link.reconnect()
 
     def _crash(self) -> None:
         self._crashes += 1
         self._may_start.clear()
-        if self._life and self._process and not self._life.over:
-            self._life.over = True
-            self._life.link.sever()
+        if self._process_run and self._process and not self._process_run.over:
+            self._process_run.over = True
+            self._process_run.link.sever()
             self._process.cancel()

@@ -23,7 +23,7 @@ from orchestrator.protocol.messages import (
     Stored,
     Verdict,
 )
-from orchestrator.service.agents.clock_offset import ClockFix
+from orchestrator.service.agents.clock_offset import ClockOffset
 
 LONGEST_REST_S = 900.0
 SAMPLE_SHARE = 0.6
@@ -41,6 +41,8 @@ class NotApplicable(GridprobeError):
 
 @dataclass(frozen=True)
 class Terms:
+    """The agent under test, and how long and how far it may be tried."""
+
     feeder: str
     agent: str
     slot_s: float = 1.0
@@ -51,6 +53,8 @@ class Terms:
 
 
 class Examiner:
+    """A stand-in for the service, which sends one agent what each check calls for."""
+
     def __init__(self, link: Link, terms: Terms) -> None:
         self.terms = terms
         self.clock = SteadyClock.set_by(time.time)
@@ -89,7 +93,7 @@ class Examiner:
     async def result_of(self, plan: Plan, within_s: float) -> Result | None:
         return await self.listen(Result, lambda result: result.cycle_id == plan.cycle_id, within_s)
 
-    async def poll(self) -> tuple[Status, ClockFix]:
+    async def poll(self) -> tuple[Status, ClockOffset]:
         poll_id, asked_at = secrets.token_hex(6), self.clock.now()
         self.send(Poll(poll_id=poll_id, epoch=self.epoch))
         status = await self.listen(Status, lambda x: x.poll_id == poll_id, self.terms.timeout_s)
@@ -98,7 +102,7 @@ class Examiner:
                 f" It sent something unreadable: {self.unreadable[-1]}" if self.unreadable else ""
             )
             raise Nonconformity(f"No status answered a poll in {self.terms.timeout_s:g} s.{hint}")
-        return status, ClockFix.of(status, asked_at=asked_at, answered_at=self.clock.now())
+        return status, ClockOffset.of(status, asked_at=asked_at, answered_at=self.clock.now())
 
     async def rested(self) -> Status:
         status, _ = await self.poll()

@@ -37,6 +37,8 @@ S = TypeVar("S", bound=Server)
 
 @dataclass(frozen=True)
 class Bench(Generic[S]):
+    """The running servers of a campaign's devices, and their ports."""
+
     live: LivePlant
     maps: dict[str, S]
     ports: dict[str, int]

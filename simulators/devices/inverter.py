@@ -13,7 +13,7 @@ DEFAULT_STORAGE_H = 2.0
 
 @dataclass(frozen=True)
 class Command:
-    """None leaves a part as it is at nominal."""
+    """A setpoint or a limit. None leaves a part as it is at nominal."""
 
     p_kw: float | None = None
     q_kvar: float | None = None
@@ -28,7 +28,7 @@ NOMINAL = Command()
 
 
 class SimulatedInverter:
-    """Its output ramps to each new command, within its rating and its source."""
+    """An inverter whose output ramps to each new command, within its rating and its source."""
 
     def __init__(self, device: Inverter, nominal_kva: Callable[[Inverter], complex]) -> None:
         self.device = device

@@ -10,7 +10,7 @@ from simulators.faults.host import Duplication, Latency, Loss, NetworkFault, Par
 
 
 class FaultyLink(Link):
-    """`faults` is read at each message, so its owner can change it at any time."""
+    """A link under the network faults in `faults`, which its owner may change at any time."""
 
     def __init__(self, inner: Link, faults: list[NetworkFault], rng: random.Random) -> None:
         super().__init__()

@@ -95,5 +95,5 @@ async def strike(fault: Fault, in_force: Callable[[], AbstractContextManager[obj
 def _on_hosts(fault: HostFault, hosts: Mapping[str, Machine]) -> Iterator[None]:
     with ExitStack() as stack:
         for host in hosts.values() if fault.agent is None else [hosts[fault.agent]]:
-            stack.enter_context(host.suffering(fault))
+            stack.enter_context(host.under_fault(fault))
         yield

@@ -16,7 +16,7 @@ APPLIANCE_KVAR_PER_KW = 0.15
 
 
 class LifelikeLoads:
-    """Powers are consumption at 1 pu. Recorded data stands in wherever it has a value."""
+    """Each load's true consumption at 1 pu. Recorded data stands in wherever it has a value."""
 
     def __init__(
         self, feeder: Feeder, sky: Sky, rng: np.random.Generator, recorded: MeterHistory | None

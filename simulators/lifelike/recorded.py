@@ -10,7 +10,7 @@ DAY_S, WEEK_S = 86400, 7 * 86400
 
 
 class RecordedLoads:
-    """It repeats in whole weeks, or in whole days if it is shorter, so the clock stays right."""
+    """Meter data as loads, repeated in whole weeks or days, so that the clock stays right."""
 
     def __init__(self, history: MeterHistory, feeder: Feeder) -> None:
         self._history = history

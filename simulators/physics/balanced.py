@@ -17,7 +17,7 @@ STIFF_OHM = 1e-12
 
 
 class BalancedNetwork(Network):
-    """Each element is a mesh of reactors with the element's own admittance matrix.
+    """A balanced network in OpenDSS, each element a mesh of reactors with its admittance matrix.
 
     Reactors cannot shift phase, so the circuit is solved with every transformer's shift taken out
     of the angles behind it, and `rotation` puts the shifts back.

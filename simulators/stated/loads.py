@@ -14,7 +14,7 @@ VARIANCE_SHARES = np.array([0.5, 0.25, 0.15, 0.1])
 
 
 class TrueLoads:
-    """At any instant each p and q is Gaussian about the file's, just as `load_prior` says."""
+    """Loads whose p and q are at any instant Gaussian about the file's, as `load_prior` says."""
 
     def __init__(self, feeder: Feeder, uncertainty: Uncertainty, rng: np.random.Generator) -> None:
         self.filed_kva = np.array([complex(x.p_kw, x.q_kvar) for x in feeder.loads], dtype=complex)

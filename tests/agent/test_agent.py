@@ -88,7 +88,7 @@ class Bench:
 async def test_it_steps_and_reverts_with_no_network_and_a_jumping_wall_clock():
     async with Bench().running() as bench:
         plan = await bench.mid_probe()
-        with bench.host.suffering(ClockJump(by_s=-3600)), bench.host.suffering(Partition()):
+        with bench.host.under_fault(ClockJump(by_s=-3600)), bench.host.under_fault(Partition()):
             await asyncio.sleep(60)
         await asyncio.sleep(2)
 
@@ -182,7 +182,7 @@ async def test_an_abort_that_overtakes_its_plan_still_counts():
 async def test_a_restart_restores_nominal_first_and_never_resumes():
     async with Bench().running() as bench:
         plan = await bench.mid_probe()
-        with bench.host.suffering(Crash()):
+        with bench.host.under_fault(Crash()):
             await asyncio.sleep(0.1)
             assert not bench.device.at_nominal
         await asyncio.sleep(0.05)

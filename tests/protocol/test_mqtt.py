@@ -4,7 +4,7 @@ from orchestrator.protocol.echo import Echo
 from orchestrator.protocol.embedded import embedded_broker
 from orchestrator.protocol.mqtt import MqttLink
 from tests.support.brokers import Mosquitto, refusing
-from tests.support.processes import PATIENCE_S, until
+from tests.support.processes import TIMEOUT_S, until
 
 
 async def test_it_hears_again_after_a_broker_restart_and_sends_nothing_stale(tmp_path):
@@ -85,7 +85,7 @@ async def test_a_refused_subscription_is_known_and_asked_for_again(tmp_path, mon
 async def test_the_embedded_broker_sends_a_retained_message_again_when_asked():
     with embedded_broker() as broker:
         async with MqttLink(broker) as link:
-            echo = Echo(link, PATIENCE_S / 10)
+            echo = Echo(link, TIMEOUT_S / 10)
             with link.listening("report", echo.hear, echo.on_connect):
                 assert await echo.connected()
                 for payload in (b"first", b"second", b"third"):

@@ -28,7 +28,7 @@ from tests.support.bit_rot import flip_bit
 from tests.support.brokers import Mosquitto, refusing, with_acl
 from tests.support.browser import CHROMIUM, PATIENCE_MS, chromium, new_page
 from tests.support.dispatcher import Dispatcher
-from tests.support.processes import PATIENCE_S, Process, wait_until
+from tests.support.processes import TIMEOUT_S, Process, wait_until
 from tests.support.small_feeder import Trace
 from tests.support.web import open_database
 
@@ -134,7 +134,7 @@ def site(tmp_path_factory):
         "--broker", url, "--trace", trace,
     )  # fmt: skip
     http = httpx.Client(
-        base_url=f"http://{address}", headers=AUTHORIZATION, trust_env=False, timeout=PATIENCE_S
+        base_url=f"http://{address}", headers=AUTHORIZATION, trust_env=False, timeout=TIMEOUT_S
     )
     site = Site(folder, port, service, http, Trace(trace))
     with simulator, http:

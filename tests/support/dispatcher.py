@@ -6,7 +6,7 @@ import threading
 
 from paho.mqtt.client import CallbackAPIVersion, Client
 
-from tests.support.processes import PATIENCE_S, wait_until
+from tests.support.processes import TIMEOUT_S, wait_until
 
 
 def whole_report(messages, feeder):
@@ -42,7 +42,7 @@ class Dispatcher:
         client.on_message = self._receive
         client.connect("127.0.0.1", self._port)
         client.loop_start()
-        assert subscribed.wait(PATIENCE_S)
+        assert subscribed.wait(TIMEOUT_S)
         return self
 
     def __exit__(self, *_):

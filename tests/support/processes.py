@@ -10,12 +10,12 @@ from contextlib import ExitStack, suppress
 
 from tests.support import ROOT
 
-PATIENCE_S = 120
+TIMEOUT_S = 120
 POLL_S = 0.01
 
 
 def wait_until(condition, what):
-    deadline = time.monotonic() + PATIENCE_S
+    deadline = time.monotonic() + TIMEOUT_S
     while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(POLL_S)
@@ -24,7 +24,7 @@ def wait_until(condition, what):
 
 async def until(condition, what):
     """The same, with the event loop running."""
-    deadline = time.monotonic() + PATIENCE_S
+    deadline = time.monotonic() + TIMEOUT_S
     while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         await asyncio.sleep(POLL_S)
@@ -90,7 +90,7 @@ class Process:
             self._child.wait()
 
     def wait(self):
-        return self._child.wait(PATIENCE_S)
+        return self._child.wait(TIMEOUT_S)
 
     def logged(self, event):
         return [line for line in json_lines(self.stderr) if line["event"] == event]

@@ -18,6 +18,8 @@ TopicLevel = Annotated[str, StringConstraints(pattern=ID_PATTERN)]
 
 
 class AgentConfig(Settings, Generic[S]):
+    """The keys of an agent's YAML file."""
+
     feeder: TopicLevel
     """The campaign's `name`."""
     id: TopicLevel

@@ -61,6 +61,8 @@ class Proof(BaseModel, frozen=True):
 
 @runtime_checkable
 class Provable(Protocol):
+    """A driver whose controls can be stepped one at a time, for commissioning."""
+
     async def candidates(self) -> Sequence[Candidate]:
         """In order of preference."""
 

@@ -15,6 +15,8 @@ from orchestrator.grid.powerflow import base_case
 
 @dataclass(frozen=True, slots=True)
 class Expected:
+    """The size of one device's readings, by the feeder file's base case."""
+
     load_kva: float
     """At the head, that of the whole feeder."""
     inverter_kva: float
@@ -31,15 +33,15 @@ _latest: WeakKeyDictionary[Feeder, tuple[tuple[Meter, ...], dict[str, Expected]]
 _latest = WeakKeyDictionary()
 
 
-def expectations(campaign: Campaign) -> dict[str, Expected]:
+def expected_readings(campaign: Campaign) -> dict[str, Expected]:
     """By device id. Kept for the next call, since every estimate starts here."""
     known = _latest.get(campaign.grid)
     if known is None or known[0] != campaign.devices:
-        known = _latest[campaign.grid] = campaign.devices, _work_out(campaign)
+        known = _latest[campaign.grid] = campaign.devices, _from_feeder_file(campaign)
     return known[1]
 
 
-def _work_out(campaign: Campaign) -> dict[str, Expected]:
+def _from_feeder_file(campaign: Campaign) -> dict[str, Expected]:
     feeder = campaign.grid
     injection: dict[str, complex] = defaultdict(complex)
     load_kva: dict[str, float] = defaultdict(float)

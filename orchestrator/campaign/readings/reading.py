@@ -7,9 +7,10 @@ ReadingKey = tuple[int, str, str, str]
 
 @dataclass(frozen=True, slots=True)
 class Reading:
-    """Power is what its device reads: as a rule, the net injection at the bus.
+    """One device's measurement of one phase in one slot.
 
-    None marks a value that was not measured.
+    Power is what the device reads: as a rule the net injection at the bus, which is negative at a
+    load. `phase` is empty on a balanced feeder. None marks a value that was not measured.
     """
 
     slot: int

@@ -1,4 +1,4 @@
-"""Read a table of readings from CSV or xlsx."""
+"""The readings table, from CSV or xlsx."""
 
 import math
 import re
@@ -39,7 +39,7 @@ _PHASE = re.compile(r"(?:phase|ph|l)? ?(abc|[abc123])(?:-?n|[.,]0)?")
 
 @dataclass(frozen=True, slots=True)
 class ReadingInKilovolts(Reading):
-    """Its `u_pu` is None until `check_readings` brings the bus's base voltage."""
+    """A reading whose `u_pu` is None until `check_readings` brings the bus's base voltage."""
 
     u_kv: float = math.nan
 

@@ -1,4 +1,4 @@
-"""The classic mistakes of unit and sign, which spoil a whole column of readings.
+"""Checks for a wrong unit or sign, which spoils a whole column of readings.
 
 Each test needs most devices to agree, so that one faulty sensor cannot set it off.
 """
@@ -9,7 +9,7 @@ from operator import attrgetter
 from statistics import median
 
 from orchestrator.campaign.model import Campaign
-from orchestrator.campaign.readings.expected import Expected, expectations
+from orchestrator.campaign.readings.expected import Expected, expected_readings
 from orchestrator.campaign.readings.reading import Reading
 
 _FAR_TOO_LARGE = 20.0
@@ -24,8 +24,8 @@ _ANGLES_FAR_TOO_CLOSE = 0.12
 _ByDevice = dict[str, list[float]]
 
 
-def classic_mistakes(campaign: Campaign, readings: Sequence[Reading]) -> Iterator[str]:
-    expected = expectations(campaign)
+def unit_and_sign_errors(campaign: Campaign, readings: Sequence[Reading]) -> Iterator[str]:
+    expected = expected_readings(campaign)
     u_pu = _by_device(readings, "u_pu")
     wrong_volts = list(_voltage_unit(u_pu))
     yield from wrong_volts

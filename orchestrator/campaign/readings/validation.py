@@ -1,4 +1,4 @@
-"""Hold readings against their campaign before anything is estimated from them."""
+"""The checks of readings against their campaign, before anything is estimated from them."""
 
 import math
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from orchestrator.campaign.bus_names import BusFinder
 from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.readings.reading import Reading, ReadingKey
 from orchestrator.campaign.readings.table import ReadingInKilovolts, ReadingsTable
-from orchestrator.campaign.readings.unit_checks import classic_mistakes
+from orchestrator.campaign.readings.unit_checks import unit_and_sign_errors
 from orchestrator.errors import InputError
 from orchestrator.files.problems import Problems, did_you_mean
 from orchestrator.grid.feeder import Feeder
@@ -24,12 +24,12 @@ def check_readings(campaign: Campaign, readings: Iterable[Reading]) -> list[Read
     """
     table = readings if isinstance(readings, ReadingsTable) else None
     source = str(table.path) if table is not None else "readings"
-    speller = _Speller(campaign)
+    resolver = _NameResolver(campaign)
     checked: dict[ReadingKey, Reading] = {}
     faults: dict[str, Reading] = {}  # each cause once, at its first row
     for given in readings:
         try:
-            reading = speller.respell(given)
+            reading = resolver.resolve(given)
         except InputError as error:
             faults.setdefault(str(error), given)
             continue
@@ -44,7 +44,7 @@ def check_readings(campaign: Campaign, readings: Iterable[Reading]) -> list[Read
     if not checked:
         raise InputError(f"{source}: there are none to estimate from.")
     result = _in_per_unit(list(checked.values()), campaign.grid, source)
-    Problems(f"{source}: {cause}" for cause in classic_mistakes(campaign, result)).raise_any()
+    Problems(f"{source}: {cause}" for cause in unit_and_sign_errors(campaign, result)).raise_any()
     return result
 
 
@@ -53,7 +53,9 @@ def _row(table: ReadingsTable | None, reading: Reading) -> str:
     return f"row {line}" if line else f"slot {reading.slot}"
 
 
-class _Speller:
+class _NameResolver:
+    """The campaign's own bus, phase and device for each reading."""
+
     def __init__(self, campaign: Campaign) -> None:
         self._finder = BusFinder(campaign.grid)
         self._phases: dict[str, dict[str, list[str]]] = {}  # the ids, by bus and phase
@@ -63,7 +65,7 @@ class _Speller:
         self._by_id = {device.id: device.bus for device in campaign.devices}
         self._unknown: dict[str, str] = {}
 
-    def respell(self, reading: Reading) -> Reading:
+    def resolve(self, reading: Reading) -> Reading:
         if reading.phase not in self._phases.get(reading.bus, ()):
             bus = self._bus(str(reading.bus))
             reading = replace(reading, bus=bus, phase=self._phase(bus, reading.phase or ""))

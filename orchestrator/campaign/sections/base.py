@@ -4,7 +4,7 @@ from pydantic import BaseModel, ConfigDict
 
 
 class Section(BaseModel):
-    """Immutable and finite, with unknown keys refused so that a typo cannot pass as a default."""
+    """A part of a campaign: immutable and finite. Unknown keys are refused, as they are typos."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True

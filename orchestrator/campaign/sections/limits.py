@@ -8,6 +8,8 @@ from orchestrator.campaign.sections.base import Section
 
 
 class Limits(Section):
+    """What a probe may do to the feeder's voltages and currents."""
+
     u_min_pu: PositiveFloat = 0.95
     u_max_pu: PositiveFloat = 1.05
     u_margin_pu: float = Field(default=0.005, ge=0, le=0.05)

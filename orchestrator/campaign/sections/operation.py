@@ -78,6 +78,8 @@ def _instants(day: date, at: time, zone: ZoneInfo) -> list[datetime]:
 
 
 class Operation(Section):
+    """The schedule of a campaign's cycles, and how long their records are kept."""
+
     dispatch_every_min: float = Field(default=20.0, ge=0.01, le=7 * 24 * 60)
     """Dispatches fall on multiples of this, in UTC."""
     lead_s: PositiveFloat | None = None
@@ -85,7 +87,7 @@ class Operation(Section):
     reply_timeout_s: PositiveFloat | None = None
     """The silence after which agents are asked again: a twentieth of the lead, 0.25 to 2 s."""
     max_clock_error_s: PositiveFloat | None = None
-    """The doubt about its clock that leaves an agent out: 15% of a slot's settled part."""
+    """The clock uncertainty at which an agent is left out: 15% of a slot's settled part."""
     group: Identifier | None = None
     """Feeders of one group, such as those of a substation, take turns and never probe at once."""
     blackouts: tuple[Blackout, ...] = ()
@@ -114,11 +116,13 @@ class Operation(Section):
         return round(self.dispatch_every_min * 60, 3)
 
     @property
-    def cycle_s(self) -> float:
-        """The lead in force."""
+    def effective_lead_s(self) -> float:
+        """`lead_s`, or its default for this period."""
         return self.lead_s or min(DEFAULT_LEAD_S, self.period_s)
 
     @property
-    def patience_s(self) -> float:
-        """The reply timeout in force."""
-        return self.reply_timeout_s or min(2.0, max(0.25, self.cycle_s / 20))
+    def effective_reply_timeout_s(self) -> float:
+        """`reply_timeout_s`, or its default for this lead."""
+        return self.reply_timeout_s or min(2.0, max(0.25, self.effective_lead_s / 20))
+
+    cycle_s, patience_s = effective_lead_s, effective_reply_timeout_s  # their names in 0.1.0

@@ -10,7 +10,7 @@ _ZERO_UNLESS_STATED = ("theta_bias_deg", "power_gain", "transformer_error")
 
 
 class Uncertainty(Section):
-    """One standard deviation each. A zero switches a term off."""
+    """Errors of the sensors and the feeder file: one standard deviation each, or 0 for none."""
 
     load_model: Literal["learned", "stated"] = "learned"
     """Stated wherever `load_prior` is given. Otherwise each figure is where learning starts."""

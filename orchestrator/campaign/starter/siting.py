@@ -1,4 +1,4 @@
-"""Choose buses and sizes for a starter campaign's inverters.
+"""The buses and sizes of a starter campaign's inverters.
 
 A quick guess from the base case: each inverter goes where its readings tell most about the
 loads that stay unmetered. `gridprobe advise` refines it with the estimator's model.
@@ -36,16 +36,16 @@ def eligible_buses(feeder: Feeder) -> list[str]:
 def site_inverters(feeder: Feeder, count: int) -> dict[str, float]:
     """The rating in kVA at each of `count` eligible buses, in the feeder's order."""
     buses = _thinned(eligible_buses(feeder), max(_MAX_CANDIDATES, count))
-    survey = _Survey(feeder, buses)
+    placement = _PlacementFilter(feeder, buses)
     chosen: set[int] = set()
     for _ in range(count):
-        gains = survey.gains()
+        gains = placement.gains()
         gains[list(chosen)] = -np.inf
         chosen.add(best := int(np.argmax(gains)))
-        survey.place(best)
+        placement.place(best)
     share_kva = _FLEET_SHARE * sum(load.kva for load in feeder.loads) / max(count, 5)
     return {
-        buses[index]: _usual_size(min(share_kva, survey.kva_for_step(index)))
+        buses[index]: _usual_size(min(share_kva, placement.kva_for_step(index)))
         for index in sorted(chosen)
     }
 
@@ -59,7 +59,7 @@ def _usual_size(kva: float) -> float:
     return max((size for size in sizes if size <= kva), default=sizes[0])
 
 
-class _Survey:
+class _PlacementFilter:
     """A Kalman filter over complex unknowns of unit variance: the loads, then the line errors.
 
     A device adds a row for the voltage of each phase, and one for each load on its own bus.

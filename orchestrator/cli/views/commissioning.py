@@ -26,14 +26,14 @@ from orchestrator.agent.drivers.provable import Provable
 from orchestrator.agent.recovery import LONGEST_SETTLING_S
 from orchestrator.protocol.messages import PhaseValues
 
-PATIENCE_S = 60.0
+DEVICE_TIMEOUT_S = 60.0
 
 console = Console(markup=False, highlight=False)
 
 
 async def commission_device(config: AgentConfig[Any], *, consented: bool) -> None:
     async with open_device(config) as driver, with_pmu(driver, config.pmu) as measuring:
-        device, subject = Device(measuring, PATIENCE_S), _subject(driver)
+        device, subject = Device(measuring, DEVICE_TIMEOUT_S), _subject(driver)
         await device.restore()
         if isinstance(driver, Commissionable):
             verdicts = await subject.describe_controls() if subject else {}  # those come last
@@ -81,10 +81,10 @@ async def _may_test(
     device: Device, subject: Provable, config: AgentConfig[Any], consented: bool
 ) -> bool:
     await device.check_nominal(settled=True)
-    if device.doubt:
+    if device.discrepancy:
         raise DeviceError(
-            f"The inverter is not back from its last probe: {device.doubt}. Check it on site. If "
-            f"it is as it should be, delete {config.state_dir / 'driver' / 'found.json'}."
+            f"The inverter is not back from its last probe: {device.discrepancy}. Check it on "
+            f"site. If it is as it should be, delete {config.state_dir / 'driver' / 'found.json'}."
         )
     try:
         candidates = await subject.candidates()

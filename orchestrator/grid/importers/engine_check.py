@@ -56,9 +56,9 @@ def checked(
 ) -> Feeder:
     """The feeder with the result of the check, or an error that names each disagreement."""
     if isinstance(reference, NoReference):
-        doubt = (f"The model could not be checked: {reference.reason}",) * reference.is_suspect
+        warnings = (f"The model could not be checked: {reference.reason}",) * reference.is_suspect
         result = f"not checked: {reference.reason}"
-        return replace(feeder, engine_check=result, warnings=feeder.warnings + doubt)
+        return replace(feeder, engine_check=result, warnings=feeder.warnings + warnings)
     found = dict(_load_disagreements(feeder, reference))
     try:
         flow = base_case(feeder)

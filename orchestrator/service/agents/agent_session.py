@@ -5,21 +5,27 @@ from collections.abc import Callable, Mapping
 
 from orchestrator.protocol import messages
 from orchestrator.service.agents.channel import Channel
-from orchestrator.service.agents.replies import ATTEMPTS, Answers
+from orchestrator.service.agents.replies import ATTEMPTS, Replies
 
 
 class AgentSession:
+    """The exchange with the agents of one cycle: plans, commits, aborts and results."""
+
     def __init__(
-        self, channel: Channel, cycle_id: str, patience_s: float, on_trip: Callable[[str], object]
+        self,
+        channel: Channel,
+        cycle_id: str,
+        reply_timeout_s: float,
+        on_trip: Callable[[str], object],
     ) -> None:
         self._channel = channel
         self._cycle_id = cycle_id
-        self._patience_s = patience_s
+        self._reply_timeout_s = reply_timeout_s
         self._on_trip = on_trip
         self._addressed: tuple[str, ...] = ()
-        self._verdicts: Answers[messages.Verdict] = Answers(())
-        self._commits: Answers[None] = Answers(())
-        self._results: Answers[messages.Result] = Answers(())
+        self._verdicts: Replies[messages.Verdict] = Replies(())
+        self._commits: Replies[None] = Replies(())
+        self._results: Replies[messages.Result] = Replies(())
 
     @property
     def results(self) -> Mapping[str, messages.Result]:
@@ -42,8 +48,8 @@ class AgentSession:
 
     async def arm(self, plans: Mapping[str, messages.Plan]) -> None:
         self._addressed = tuple(plans)
-        self._verdicts = Answers(plans)
-        await self._verdicts.ask(lambda a: self._channel.send(a, plans[a]), self._patience_s)
+        self._verdicts = Replies(plans)
+        await self._verdicts.ask(lambda a: self._channel.send(a, plans[a]), self._reply_timeout_s)
 
     def unarmed(self) -> dict[str, str]:
         """Why each agent that was sent a plan has not accepted it."""
@@ -54,7 +60,7 @@ class AgentSession:
         return reasons
 
     def commit(self, agents: list[str]) -> None:
-        self._commits, self._results = Answers(agents), Answers(agents)
+        self._commits, self._results = Replies(agents), Replies(agents)
         self._send_commits(agents)
 
     async def confirm_committed(self) -> None:
@@ -64,7 +70,7 @@ class AgentSession:
         """
         order = random.Random(0)
         while self._commits.missing:
-            await self._commits.wait(self._patience_s / 8)
+            await self._commits.wait(self._reply_timeout_s / 8)
             silent = list(self._commits.missing)
             self._send_commits(order.sample(silent, len(silent)))
 
@@ -74,7 +80,7 @@ class AgentSession:
             self._channel.send(agent, commit)
 
     async def collect(self) -> None:
-        await self._results.wait(ATTEMPTS * self._patience_s)
+        await self._results.wait(ATTEMPTS * self._reply_timeout_s)
 
     def call_off(self, reason: str) -> None:
         """Tell everyone who may be armed or probing to stop."""
@@ -84,8 +90,8 @@ class AgentSession:
 
     async def confirm_stopped(self, reason: str) -> None:
         """A result shows that its agent has stopped. Tell the others again."""
-        await self._results.wait(self._patience_s / 4)
-        await self._results.ask(lambda agent: self._abort(agent, reason), self._patience_s / 4)
+        await self._results.wait(self._reply_timeout_s / 4)
+        await self._results.ask(lambda agent: self._abort(agent, reason), self._reply_timeout_s / 4)
 
     def _abort(self, agent: str, reason: str) -> None:
         abort = messages.Abort(cycle_id=self._cycle_id, reason=reason[: messages.MAX_TEXT])

@@ -12,6 +12,8 @@ Handler = Callable[[str, messages.Event], None]
 
 
 class Channel:
+    """One feeder's commands and events over MQTT. Only valid messages of its agents get through."""
+
     def __init__(self, feeder: str, agents: Collection[str], link: Link, log: Logger) -> None:
         self.feeder = feeder
         self.link = link

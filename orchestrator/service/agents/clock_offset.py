@@ -6,11 +6,12 @@ from orchestrator.protocol.messages import Status
 
 
 @dataclass(frozen=True)
-class ClockFix:
-    """Bounds on the instant, by the service's clock, when the agent's monotonic clock read zero.
+class ClockOffset:
+    """An agent's clock against the service's, with hard bounds.
 
-    A poll cannot arrive before it is sent, nor its answer. So the bounds are certain, however
-    lopsided the path.
+    The bounds are on the instant, by the service's clock, when the agent's monotonic clock read
+    zero. A poll cannot arrive before it is sent, nor its answer. So they are certain, however
+    asymmetric the path.
     """
 
     earliest_at: float
@@ -19,15 +20,15 @@ class ClockFix:
     """The same instant by the agent's own wall clock."""
 
     @classmethod
-    def of(cls, status: Status, *, asked_at: float, answered_at: float) -> "ClockFix":
+    def of(cls, status: Status, *, asked_at: float, answered_at: float) -> "ClockOffset":
         bounds = asked_at - status.received_s, answered_at - status.sent_s
         return cls(min(bounds), max(bounds), status.wall_zero_s)
 
-    def narrowed_by(self, newer: "ClockFix") -> "ClockFix":
+    def narrowed_by(self, newer: "ClockOffset") -> "ClockOffset":
         earliest_at = max(self.earliest_at, newer.earliest_at)
         latest_at = min(self.latest_at, newer.latest_at)
         return (
-            ClockFix(earliest_at, latest_at, newer.claimed_at)
+            ClockOffset(earliest_at, latest_at, newer.claimed_at)
             if earliest_at <= latest_at
             else newer
         )

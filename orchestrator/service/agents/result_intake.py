@@ -1,4 +1,4 @@
-"""Stores every result that an agent sends, early or late, and only then gives it a receipt."""
+"""The path of the agents' results into the store."""
 
 import asyncio
 from collections.abc import Callable
@@ -8,7 +8,9 @@ from orchestrator.service.cycle.context import Context
 from orchestrator.service.store.database import StoreError
 
 
-class Intake:
+class ResultIntake:
+    """A writer that stores every result, early or late, and only then sends its receipt."""
+
     def __init__(self, context: Context, on_stored: Callable[[], None]) -> None:
         self._context = context
         self._on_stored = on_stored

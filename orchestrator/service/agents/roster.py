@@ -10,8 +10,8 @@ from itertools import count
 from orchestrator.protocol import messages
 from orchestrator.protocol.clock import SteadyClock
 from orchestrator.service.agents.channel import Channel
-from orchestrator.service.agents.clock_offset import ClockFix
-from orchestrator.service.agents.replies import ATTEMPTS, Answers
+from orchestrator.service.agents.clock_offset import ClockOffset
+from orchestrator.service.agents.replies import ATTEMPTS, Replies
 
 POLLS_AT_ONCE = 8  # while refining clocks: more would queue, and a queue widens the bounds
 REFINE_S_PER_AGENT = 0.003
@@ -21,8 +21,10 @@ MOST_AGENTS = 0.75  # so that a few dead ones do not hold up other feeders
 
 @dataclass(frozen=True)
 class Presence:
+    """An agent's latest status, with its measured clock."""
+
     status: messages.Status
-    clock: ClockFix
+    clock: ClockOffset
     seen_at: float
 
     @property
@@ -30,11 +32,11 @@ class Presence:
         return self.seen_at + self.status.ready_in_s
 
 
-class Pace:
-    """Takes the roll calls of a process's feeders in turn, as they all start at one instant.
+class PollPacer:
+    """A queue for the roll calls of a process's feeders, which all start at one instant.
 
-    Their polls would otherwise queue, and every clock would look too unsure to use. A turn lasts
-    until most agents have answered, so the pace follows what the broker and the network can do.
+    Their polls would otherwise queue at the broker, and every clock would look too uncertain to
+    use. A turn lasts until most agents have answered, so the pace follows what the network can do.
     """
 
     def __init__(self) -> None:
@@ -49,18 +51,20 @@ class Pace:
 
 
 class Roster:
+    """One feeder's agents, as of their last roll call."""
+
     def __init__(
         self,
         channel: Channel,
         agents: Iterable[str],
-        patience_s: float,
-        pace: Pace,
+        reply_timeout_s: float,
+        pacer: PollPacer,
         on_change: Callable[[str, bool], None],
     ) -> None:
         self._channel = channel
         self._agents = tuple(agents)
-        self._patience_s = patience_s
-        self._pace = pace
+        self._reply_timeout_s = reply_timeout_s
+        self._pacer = pacer
         self._on_change = on_change
         self.epoch = 0
         self.online: set[str] = set()
@@ -68,8 +72,8 @@ class Roster:
 
     async def call(self, clock: SteadyClock, aim_s: float | None = None) -> dict[str, Presence]:
         """Poll every agent. With `aim_s`, poll again those whose clock is less sure than that."""
-        turn = await self._pace.take_turn()
-        call = _RollCall(self._channel, self._agents, clock, self.epoch, self._patience_s)
+        turn = await self._pacer.take_turn()
+        call = _RollCall(self._channel, self._agents, clock, self.epoch, self._reply_timeout_s)
 
         def hear(agent: str, event: messages.Event) -> None:
             call.hear(agent, event)
@@ -88,26 +92,30 @@ class Roster:
 
 
 class _RollCall:
+    """One round of polls, which finds the agents that are online and measures their clocks."""
+
     def __init__(
         self,
         channel: Channel,
         agents: tuple[str, ...],
         clock: SteadyClock,
         epoch: int,
-        patience_s: float,
+        reply_timeout_s: float,
     ) -> None:
         self._channel = channel
         self._clock = clock
         self._epoch = epoch
-        self._patience_s = patience_s
-        self._everyone: Answers[None] = Answers(agents)
+        self._reply_timeout_s = reply_timeout_s
+        self._everyone: Replies[None] = Replies(agents)
         prefix = secrets.token_hex(6)
         self._poll_ids = (f"{prefix}-{number}" for number in count())
-        self._asked: dict[tuple[str, str], tuple[float, Answers[None]]] = {}
+        self._asked: dict[tuple[str, str], tuple[float, Replies[None]]] = {}
         self.present: dict[str, Presence] = {}
 
     async def poll_everyone(self) -> None:
-        await self._everyone.ask(lambda agent: self._poll(agent, self._everyone), self._patience_s)
+        await self._everyone.ask(
+            lambda agent: self._poll(agent, self._everyone), self._reply_timeout_s
+        )
 
     async def refine_clocks(self, aim_s: float) -> None:
         """The worst first, so that running out of time costs the least."""
@@ -118,7 +126,7 @@ class _RollCall:
                 await self._refine(queue.pop(), aim_s)
 
         with suppress(TimeoutError):
-            async with asyncio.timeout(2 * self._patience_s + REFINE_S_PER_AGENT * len(queue)):
+            async with asyncio.timeout(2 * self._reply_timeout_s + REFINE_S_PER_AGENT * len(queue)):
                 await asyncio.gather(*(work() for _ in range(POLLS_AT_ONCE)))
 
     def hear(self, agent: str, event: messages.Event) -> None:
@@ -126,22 +134,22 @@ class _RollCall:
             return
         asked_at, answers = self._asked.pop((agent, event.poll_id))
         now = self._clock.now()
-        fix = ClockFix.of(event, asked_at=asked_at, answered_at=now)
+        offset = ClockOffset.of(event, asked_at=asked_at, answered_at=now)
         known = self.present.get(agent)
         if known and known.status.boot_id == event.boot_id:
-            fix = known.clock.narrowed_by(fix)
-        self.present[agent] = Presence(event, fix, now)
+            offset = known.clock.narrowed_by(offset)
+        self.present[agent] = Presence(event, offset, now)
         answers.put(agent, None)
 
     async def _refine(self, agent: str, aim_s: float) -> None:
         for _ in range(ATTEMPTS):
             if self.present[agent].clock.error_s <= aim_s:
                 return
-            answer: Answers[None] = Answers([agent])
+            answer: Replies[None] = Replies([agent])
             self._poll(agent, answer)
-            await answer.wait(self._patience_s)
+            await answer.wait(self._reply_timeout_s)
 
-    def _poll(self, agent: str, answers: Answers[None]) -> None:
+    def _poll(self, agent: str, answers: Replies[None]) -> None:
         poll_id = next(self._poll_ids)
         self._asked[agent, poll_id] = self._clock.now(), answers
         self._channel.send(agent, messages.Poll(poll_id=poll_id, epoch=self._epoch))

@@ -18,6 +18,8 @@ from orchestrator.service.store.ledger import Ledger
 
 @dataclass(frozen=True)
 class Context:
+    """The campaign, connections, store and clock that all cycles of one feeder share."""
+
     campaign: Campaign
     schedule: Schedule
     channel: Channel

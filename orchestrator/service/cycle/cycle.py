@@ -36,10 +36,14 @@ LAST_COMMIT_S = 0.02  # before the start; a later one would only be refused
 MOST_NOTICE_SHARE = 0.4  # of the time to spare; the rest is for collecting and estimating
 MOST_WAIT_SHARE = 0.75  # likewise, for a feeder that waits for its turn in a group
 TURN_GAP_S = 0.5  # between two turns, on top of the devices' settling and clock errors
+TOO_SLOW_TO_ARM = (
+    "arming was not over by the planned start, so no inverter moved; "
+    "if that recurs, raise reply_timeout_s and lead_s"
+)
 
 
 class _End(Exception):
-    """The cycle goes straight to its report."""
+    """An early end: the cycle goes straight to its report."""
 
     def __init__(self, status: CycleStatus, reason: str) -> None:
         self.status: CycleStatus = status
@@ -47,7 +51,10 @@ class _End(Exception):
 
 
 class Cycle:
-    """Its dispatch is already claimed. All its times are on a clock that cannot jump."""
+    """One probing cycle, from its check to its report.
+
+    Its dispatch is already claimed in the store. All its times are on a clock that cannot jump.
+    """
 
     def __init__(self, context: Context, publisher: Publisher, claimed: CycleReport) -> None:
         self._context = context
@@ -58,7 +65,7 @@ class Cycle:
         self._time_limit: asyncio.Timeout | None = None
         self._abort_reason: str | None = None
         self._session = AgentSession(
-            context.channel, claimed.cycle_id, self._campaign.patience_s, self.abort
+            context.channel, claimed.cycle_id, self._campaign.effective_reply_timeout_s, self.abort
         )
         self._present: dict[str, Presence] = {}
         self._agents: dict[str, Participant] = {}
@@ -81,10 +88,10 @@ class Cycle:
                     await self._collect()
                     await self._estimate()
             except asyncio.CancelledError:
-                await self._give_up(_End("aborted", "the service was told to stop"))
+                await self._end_early(_End("aborted", "the service was told to stop"))
                 raise
             except Exception as error:
-                await self._give_up(self._ending_for(error))
+                await self._end_early(self._ending_for(error))
             finally:
                 self._time_limit = None
                 await self._report()
@@ -108,7 +115,7 @@ class Cycle:
             self._present = await self._context.roster.call(self._clock, aim_s=tolerance_s / 3)
             start_at = self._clock.now() + self._notice_s()
             self._agents = {
-                device.id: participants.enlist(
+                device.id: participants.participant_for(
                     device, self._present.get(device.id), tolerance_s, start_at
                 )
                 for device in self._campaign.devices
@@ -126,19 +133,19 @@ class Cycle:
             damage = (f"{record} and was set aside" for _, record in set_aside[known:])
             self._update(notes=(*self.report.notes, *damage, *notes))
             began_at = self._clock.now()
-            plan = (await self._judge(plan=None)).plan
+            plan = (await self._check_identifiability(plan=None)).plan
             self._check_s = self._clock.now() - began_at
             moving = {schedule.id for schedule in plan.schedules}
             for agent in self._taking_part():
                 if agent not in moving:
-                    self._recast(agent, role="measuring")
+                    self._change_participant(agent, role="measuring")
             note.text = f"{plan.slots} slots of {plan.slot_s:g} s, {len(moving)} inverters"
             return plan
 
     async def _arm(self, plan: Plan) -> Interval:
         """Send each agent its whole plan, check again if some drop out, and commit the rest."""
         with self.timeline.step("arm") as note:
-            interval, plans = self._draw_up(plan, await self._choose_start(plan))
+            interval, plans = self._plan_messages(plan, await self._choose_start(plan))
             start_at = interval.start_at.timestamp()
             commit_by = start_at - (start_at - self._clock.now()) / 4
             with suppress(TimeoutError):
@@ -146,13 +153,13 @@ class Cycle:
                     await self._session.arm(plans)
             if unarmed := self._session.unarmed():
                 for agent, problem in unarmed.items():
-                    self._recast(agent, role="absent", problem=problem)
-                await self._judge(plan)
+                    self._change_participant(agent, role="absent", problem=problem)
+                await self._check_identifiability(plan)
             self._update(interval=interval)
             if await self._context.ledger.record_intent(self.report, self._learned_before):
                 raise _End("aborted", "paused before the probe began")
             if self._abort_reason or self._clock.now() >= start_at:
-                raise _End("failed", "arming was not over by the planned start")
+                raise _End("failed", TOO_SLOW_TO_ARM)
             self._session.commit(self._taking_part())
             note.text = f"{len(self._taking_part())} of {len(plans)} agents committed"
             return interval
@@ -192,7 +199,7 @@ class Cycle:
         self._update(finished_at=utc(self._clock.now()))
         self.report = await self._publisher.conclude(self.report, self._results_used, self._learned)
 
-    async def _judge(self, plan: Plan | None) -> CheckReport:
+    async def _check_identifiability(self, plan: Plan | None) -> CheckReport:
         """Run the identifiability check on the devices that are taking part by now."""
         present = self._taking_part()
         if not present:
@@ -237,7 +244,9 @@ class Cycle:
             raise _End("skipped", f"group {group} has no turn free in time; raise lead_s")
         return zero_at + start_s
 
-    def _draw_up(self, plan: Plan, start_at: float) -> tuple[Interval, dict[str, messages.Plan]]:
+    def _plan_messages(
+        self, plan: Plan, start_at: float
+    ) -> tuple[Interval, dict[str, messages.Plan]]:
         end_at = start_at + plan.slots * plan.slot_s
         devices = [d for d in self._campaign.devices if self._agents[d.id].role != "absent"]
         interval = Interval(
@@ -250,7 +259,7 @@ class Cycle:
         return interval, participants.plans(plan, interval, present, cycle_id=cycle_id, epoch=epoch)
 
     def _notice_s(self) -> float:
-        stragglers_s = (ATTEMPTS + 1) * self._campaign.patience_s
+        stragglers_s = (ATTEMPTS + 1) * self._campaign.effective_reply_timeout_s
         return stragglers_s + NOTICE_S_PER_AGENT * len(self._present) + self._check_s / 2
 
     def _ending_for(self, error: Exception) -> _End:
@@ -260,7 +269,8 @@ class Cycle:
             return error
         if self._time_limit and self._time_limit.expired():
             self._update(interrupted=True)
-            return _End("failed", f"the deadline came during the {self.timeline.current} step")
+            step = self.timeline.current
+            return _End("failed", f"the deadline came during the {step} step; raise lead_s")
         if isinstance(error, StoreError):
             return _End("skipped", f"the store cannot be used: {error}")
         if not isinstance(error, GridprobeError):
@@ -268,7 +278,7 @@ class Cycle:
             return _End("failed", f"the {self.timeline.current} step failed: {error!r}")
         return _End("failed", f"the {self.timeline.current} step failed: {error}")
 
-    async def _give_up(self, end: _End) -> None:
+    async def _end_early(self, end: _End) -> None:
         self._time_limit = None
         self._update(status=end.status, reason=end.reason)
         self._session.call_off(end.reason)
@@ -288,7 +298,7 @@ class Cycle:
     def _taking_part(self) -> list[str]:
         return [agent.id for agent in self._agents.values() if agent.role != "absent"]
 
-    def _recast(self, agent: str, **changes: str) -> None:
+    def _change_participant(self, agent: str, **changes: str) -> None:
         self._agents[agent] = self._agents[agent].model_copy(update=changes)
 
     def _update(self, **changes: object) -> None:

@@ -1,11 +1,13 @@
-"""From a cycle's screened readings to its estimate, and to what its outcome is called."""
+"""A cycle's estimate from its screened readings, and its status: complete, degraded or failed."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from orchestrator.service.cycle.context import Context
-from orchestrator.service.report import CycleReport
+from orchestrator.service.cycle.screening import LATE
+from orchestrator.service.report import CycleReport, Dropped
 
-MOST_NAMED = 3
+MAX_NAMED = 3
 
 
 async def grade(
@@ -25,25 +27,35 @@ async def grade(
     if not estimate.good:
         return _failed(report, f"no good estimate: {estimate.reason}"), None
     if shortfalls:
-        return report.with_(status="degraded", reason=in_brief(shortfalls)), learned
+        reason = f"the estimate is usable; {in_brief(shortfalls)}"
+        return report.with_(status="degraded", reason=reason), learned
     return report.with_(status="complete", reason=None), learned
 
 
 def in_brief(items: Sequence[str]) -> str:
-    more = f"; and {len(items) - MOST_NAMED} more" if len(items) > MOST_NAMED else ""
-    return "; ".join(items[:MOST_NAMED]) + more
+    more = f"; and {len(items) - MAX_NAMED} more" if len(items) > MAX_NAMED else ""
+    return "; ".join(items[:MAX_NAMED]) + more
 
 
 def _shortfalls(report: CycleReport) -> list[str]:
     shortfalls = ["estimated after the cycle was cut short"] if report.interrupted else []
     shortfalls += [f"{agent.id}: {agent.problem}" for agent in report.agents if agent.problem]
-    if report.dropped:
-        first = report.dropped[0]
-        shortfalls.append(
-            f"samples dropped: {len(report.dropped)}, the first from {first.agent} "
-            f"in slot {first.slot} ({first.reason})"
-        )
-    return shortfalls
+    return shortfalls + _dropped_samples(report.dropped)
+
+
+def _dropped_samples(dropped: Sequence[Dropped]) -> list[str]:
+    """The late ones apart from the rest, as they have one remedy whichever device they are from."""
+    late = sum(each.reason.startswith(LATE) for each in dropped)
+    summary = [f"{_samples(late)} late; if that recurs, lengthen slot_s"] if late else []
+    others = Counter((x.agent, x.reason) for x in dropped if not x.reason.startswith(LATE))
+    return summary + [
+        f"{agent}: {_samples(count)} unusable ({reason})"
+        for (agent, reason), count in others.most_common()
+    ]
+
+
+def _samples(count: int) -> str:
+    return "1 sample was" if count == 1 else f"{count} samples were"
 
 
 async def _strict_objection(

@@ -50,4 +50,6 @@ async def _intake(context: Context, learned: Learned | None, now: datetime) -> _
     )
     task = _intakes[context.ledger] = asyncio.create_task(job)
     task.add_done_callback(lambda done: done.cancelled() or done.exception())
-    return await asyncio.wait_for(asyncio.shield(task), INTAKE_SHARE * context.campaign.cycle_s)
+    return await asyncio.wait_for(
+        asyncio.shield(task), INTAKE_SHARE * context.campaign.effective_lead_s
+    )

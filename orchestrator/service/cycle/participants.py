@@ -35,7 +35,9 @@ def clock_tolerance_s(campaign: Campaign) -> float:
     return campaign.max_clock_error_s or CLOCK_SHARE * settled_s
 
 
-def enlist(device: Meter, presence: Presence | None, tolerance_s: float, by: float) -> Participant:
+def participant_for(
+    device: Meter, presence: Presence | None, tolerance_s: float, by: float
+) -> Participant:
     """The most that a device can do in a probe that starts at `by` or later."""
     absent = Participant(id=device.id, bus=device.bus, role="absent", problem="offline")
     if presence is None:
@@ -45,7 +47,10 @@ def enlist(device: Meter, presence: Presence | None, tolerance_s: float, by: flo
     keeps_time = isinstance(device, Inverter) or not device.scada
     if keeps_time and clock.error_s > tolerance_s:
         role = "absent"
-        problem = f"its clock is known to {clock.error_s:.3f} s, and {tolerance_s:.3f} s is needed"
+        problem = (
+            f"it was left out, as its clock is known to {clock.error_s:.3f} s, and "
+            f"{tolerance_s:.3f} s is needed; lengthen slot_s, or speed up its network"
+        )
     elif isinstance(device, Inverter):
         if status.capability is None:
             problem = f"it only measures: {status.problem or 'its agent is set up as a meter'}"
@@ -88,7 +93,7 @@ def fitted_to_lead(campaign: Campaign) -> Campaign:
     """Keep `slots: auto` to what a short lead has room for, and to what a plan can carry."""
     if campaign.slots != "auto":
         return campaign
-    room_s = max(PROBE_SHARE * campaign.cycle_s, 2 * campaign.slot_s)
+    room_s = max(PROBE_SHARE * campaign.effective_lead_s, 2 * campaign.slot_s)
     interval_s = min(campaign.limits.interval_s, room_s, messages.MAX_SLOTS * campaign.slot_s)
     limits = campaign.limits.model_copy(update={"interval_s": interval_s})
     return campaign.model_copy(update={"limits": limits})

@@ -19,6 +19,8 @@ from orchestrator.service.report import CycleReport, Dropped, Participant
 
 SILENT = "it sent no readings"
 NO_SAMPLE = "no sample was taken"
+LATE = "late"
+"""How the reason begins for each sample that was dropped for its timing."""
 
 Span = tuple[float, float]
 Judged = tuple[int, Meter, Sample | None, str | None]
@@ -52,7 +54,7 @@ class _Slots:
 
 
 @dataclass(frozen=True)
-class _Heard:
+class _DeviceSamples:
     device: Meter
     clock_error_s: float
     samples: Mapping[int, Sample]
@@ -72,7 +74,9 @@ def screen(campaign: Campaign, report: CycleReport, results: Mapping[str, Result
         for span in _moving(agent, results.get(agent.id), slots, settle_s)
     )
     heard = [
-        _Heard(device, agent.clock_error_s or 0.0, {s.slot: s for s in results[agent.id].samples})
+        _DeviceSamples(
+            device, agent.clock_error_s or 0.0, {s.slot: s for s in results[agent.id].samples}
+        )
         for agent, device in taking_part
         if agent.id in results
     ]
@@ -104,7 +108,7 @@ def _moving(
     return [(begin - error_s, end + error_s + settle_s) for begin, end in steps]
 
 
-def _latest_scan(campaign: Campaign, heard: _Heard) -> Judged:
+def _latest_scan(campaign: Campaign, heard: _DeviceSamples) -> Judged:
     """The last sample is the likeliest to have been refreshed since the probe began."""
     newest_first = [heard.samples[slot] for slot in sorted(heard.samples, reverse=True)]
     faults = [_content_fault(campaign, heard.device, sample) for sample in newest_first]
@@ -115,7 +119,7 @@ def _latest_scan(campaign: Campaign, heard: _Heard) -> Judged:
 
 def _judge_slot(
     campaign: Campaign,
-    heard: list[_Heard],
+    heard: list[_DeviceSamples],
     slot: int,
     slots: _Slots,
     settle_s: float,
@@ -137,15 +141,15 @@ def _judge_slot(
         elif device.response_s > settle_s and not isinstance(device, Inverter):
             faults[device.id] = f"it needs {device.response_s:g} s to settle, more than a slot has"
         elif not begins_at <= span[0] <= span[1] <= ends_at:
-            faults[device.id] = f"late: sampled until {span[1] - begins_at:.3f} s into its slot"
+            faults[device.id] = f"{LATE}: sampled until {span[1] - begins_at:.3f} s into its slot"
         elif stretch is None:
-            faults[device.id] = "late step: the feeder had not settled when it was sampled"
+            faults[device.id] = f"{LATE} step: the feeder had not settled when it was sampled"
         else:
             stretches[device.id] = stretch
     for agreed, _ in Counter(stretches.values()).most_common(1):
         for agent_id, stretch in stretches.items():
             if stretch != agreed:
-                faults[agent_id] = "late: a step fell between it and the other agents' samples"
+                faults[agent_id] = f"{LATE}: a step fell between it and the other agents' samples"
     return ((slot, x.device, x.samples.get(slot), faults.get(x.device.id)) for x in heard)
 
 

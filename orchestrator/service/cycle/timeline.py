@@ -18,6 +18,8 @@ class Note:
 
 
 class Timeline:
+    """The steps of one cycle so far. Each is logged and announced as it begins and ends."""
+
     def __init__(self, context: Context, cycle_id: str, clock: SteadyClock) -> None:
         self._context = context
         self._cycle_id = cycle_id

@@ -1,4 +1,4 @@
-"""Polls a feeder's agents, which tries their topics both ways and measures their clocks."""
+"""The doctor's poll of a feeder's agents, which tries their topics and measures their clocks."""
 
 import asyncio
 import statistics
@@ -12,18 +12,20 @@ from orchestrator.protocol import topics
 from orchestrator.protocol.clock import SteadyClock
 from orchestrator.protocol.link import Link
 from orchestrator.service.agents.channel import Channel
-from orchestrator.service.agents.roster import Pace, Presence, Roster
+from orchestrator.service.agents.roster import PollPacer, Presence, Roster
 from orchestrator.service.cycle import participants
 from orchestrator.service.doctor.broker import ACL_REMEDY, ANSWER_S, refused, until
 from orchestrator.service.doctor.findings import Finding, ok, problem, untried, warning
 from orchestrator.service.reporting.health import CLOCK_OFFSET_S
 
 
-async def examine_agents(campaign: Campaign, link: Link, pace: Pace) -> AsyncIterator[Finding]:
+async def examine_agents(
+    campaign: Campaign, link: Link, pacer: PollPacer
+) -> AsyncIterator[Finding]:
     """Its polls are of epoch 0, so they depose no running service."""
     agents, subscribed = [device.id for device in campaign.devices], asyncio.Event()
     channel = Channel(campaign.name, agents, link, get_logger(feeder=campaign.name))
-    roster = Roster(channel, agents, campaign.patience_s, pace, lambda *_: None)
+    roster = Roster(channel, agents, campaign.effective_reply_timeout_s, pacer, lambda *_: None)
     tolerance_s, events = participants.clock_tolerance_s(campaign), topics.all_events(campaign.name)
     with channel.open(subscribed.set):
         await until(subscribed.is_set, ANSWER_S)

@@ -1,4 +1,4 @@
-"""Tries a broker on connections like the service's. No inverter moves, and no report changes."""
+"""The doctor's trials of a broker. No inverter moves, and no report changes."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable

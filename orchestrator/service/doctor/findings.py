@@ -6,6 +6,8 @@ from orchestrator.probing.estimation.results import Result
 
 
 class Finding(Result):
+    """The outcome of one trial, with what to change."""
+
     feeder: str | None = None
     """None for what all feeders share."""
     subject: str

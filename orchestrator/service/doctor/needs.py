@@ -1,4 +1,4 @@
-"""The sizes of a campaign's messages, reckoned from above."""
+"""Upper bounds on the sizes of a campaign's messages."""
 
 from pydantic import BaseModel
 

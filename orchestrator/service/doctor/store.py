@@ -1,4 +1,4 @@
-"""Tries the store: whether it takes writes, is sound, has room, and agrees about the time."""
+"""The doctor's trials of the store: writes, checksums, free space and its clock."""
 
 import shutil
 import tempfile

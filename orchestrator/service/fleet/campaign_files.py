@@ -15,7 +15,7 @@ from orchestrator.protocol.messages import MAX_SLOTS
 
 SUFFIXES = (".yaml", ".yml")
 MOST_PROBE_SHARE = 0.85  # of the lead
-RETRY_LOOKS = 5
+RETRY_POLLS = 5
 """How often a refused campaign is tried again: its remedy may lie in another file."""
 
 Stamp = tuple[tuple[int, int, int] | None, ...]
@@ -31,14 +31,17 @@ class _Source:
 
 
 class CampaignFiles:
-    """At the start every campaign must be valid. Later, an invalid one leaves the last in force."""
+    """The campaigns in some files and folders, kept up to date as those change.
+
+    At the start every campaign must be valid. Later, an invalid one leaves the last in force.
+    """
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self._listings = {path: [path] for path in paths}
         # Told apart once, so that a folder that goes missing is not taken for a file.
         self._folders = [path for path in paths if os.path.isdir(path)]  # noqa: PTH112 - never raises
         self._listings |= {folder: _files_in(folder) for folder in self._folders}
-        self._looks = 0
+        self._polls = 0
         self._sources = {file: _Source() for file in self._listed()}
         for file in self._sources:
             self._read(file)
@@ -62,11 +65,11 @@ class CampaignFiles:
         }
 
     def refresh(self) -> None:
-        """A file is read once two looks in a row find it the same, lest it be half written."""
+        """A file may be half written, so it is read once two polls in a row find it the same."""
         for folder in self._folders:
             self._list_again(folder)
         listed = self._listed()
-        self._looks += 1
+        self._polls += 1
         for file in listed:
             self._sources.setdefault(file, _Source())
         self._forget_state_files()
@@ -77,7 +80,7 @@ class CampaignFiles:
             if file not in listed:
                 del self._sources[file]
                 get_logger().info("campaign_removed", file=str(file))
-            elif source.seen != source.read or (source.problems and self._looks % RETRY_LOOKS == 0):
+            elif source.seen != source.read or (source.problems and self._polls % RETRY_POLLS == 0):
                 self._read_again(file)
 
     def _listed(self) -> dict[Path, None]:
@@ -131,11 +134,11 @@ def obstacles(campaign: Campaign, other_names: Collection[str]) -> Iterator[str]
     slots = 1 if campaign.slots == "auto" else campaign.slots
     if slots > MAX_SLOTS:
         yield f"slots: a plan holds {MAX_SLOTS} at most."
-    if slots * campaign.slot_s > MOST_PROBE_SHARE * campaign.cycle_s:
+    if slots * campaign.slot_s > MOST_PROBE_SHARE * campaign.effective_lead_s:
         yield (
             f"{slots} slots of {campaign.slot_s:g} s leave too little of a cycle's "
-            f"{campaign.cycle_s:g} s for arming and estimating. Raise dispatch_every_min or "
-            "lead_s, or lower slots or slot_s."
+            f"{campaign.effective_lead_s:g} s for arming and estimating. Raise "
+            "dispatch_every_min or lead_s, or lower slots or slot_s."
         )
 
 

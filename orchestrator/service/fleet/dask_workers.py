@@ -16,7 +16,7 @@ CONNECT_S = 20.0
 
 
 class DaskWorkers(Executor):
-    """Dask runs a lost worker's job again on another.
+    """An executor on a Dask cluster, which runs a lost worker's job again on another.
 
     Unlike Dask's own executor, this never blocks its caller, outlives the scheduler, and fails a
     job that the scheduler dropped instead of cancelling whoever awaits it.

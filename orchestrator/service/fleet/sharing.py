@@ -23,6 +23,8 @@ RENEWALS = 5  # in the length of a lease
 
 
 class Sharing:
+    """This service's leases on the feeders of a shared database, and their renewal."""
+
     def __init__(self, database: Database) -> None:
         self.name = f"{socket.gethostname()[:64]}:{os.getpid()}:{secrets.token_hex(2)}"
         self.lease_s = MOST_LEASE_S
@@ -40,7 +42,7 @@ class Sharing:
         return self.lease_s / RENEWALS
 
     def fit_to(self, campaigns: Iterable[Campaign]) -> None:
-        fitting_s = [LEASE_SHARE * campaign.cycle_s for campaign in campaigns]
+        fitting_s = [LEASE_SHARE * campaign.effective_lead_s for campaign in campaigns]
         self.lease_s = max(LEAST_LEASE_S, min([*fitting_s, MOST_LEASE_S]))
         self._database.stalled_write_s = self.lease_s
 

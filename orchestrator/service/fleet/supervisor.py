@@ -1,4 +1,4 @@
-"""Keeps one runner going for each feeder that is this process's to run."""
+"""The starting, stopping and restarting of each feeder's runner."""
 
 import asyncio
 from collections import Counter
@@ -19,7 +19,10 @@ HANDOVER_RENEWALS = 3  # a feeder is handed over only if its next cycle is this 
 
 
 class Supervisor:
-    """A runner's failure ends that runner alone, and another takes its place."""
+    """The owner of one runner for each feeder that this process is to run.
+
+    A runner's failure ends that runner alone, and another takes its place.
+    """
 
     def __init__(
         self,
@@ -38,7 +41,7 @@ class Supervisor:
         self._changed = asyncio.Event()
         self._cycles: int | None = None
         self._ended: Counter[str] = Counter()
-        self._hurried: set[str] = set()
+        self._starting_now: set[str] = set()
         """Those that `now` still applies to. It does not to one that another service has run."""
 
     def update(self, campaigns: Iterable[Campaign], refusals: Mapping[str, str]) -> None:
@@ -53,10 +56,10 @@ class Supervisor:
     def count(self, event: Event) -> None:
         if event.kind == "cycle":
             self._ended[event.feeder] += 1
-            self._hurried.discard(event.feeder)
+            self._starting_now.discard(event.feeder)
 
     async def run(self, *, now: bool, cycles: int | None) -> None:
-        self._cycles, self._hurried = cycles, set(self.campaigns if now else ())
+        self._cycles, self._starting_now = cycles, set(self.campaigns if now else ())
         began_s, sharing = monotonic(), self._sharing
         async with asyncio.TaskGroup() as group:
             while True:
@@ -80,8 +83,8 @@ class Supervisor:
         idle = [name for name, runner in self.runners.items() if runner.is_idle_for(notice_s)]
         await sharing.renew(self._wanted() | set(self._tasks), idle, self._link.connected)
         if monotonic() > began_s + 2 * sharing.lease_s:  # a dead forerunner's lease has lapsed
-            self._hurried &= set(sharing.held)
-        self._hurried -= sharing.handed_to_us
+            self._starting_now &= set(sharing.held)
+        self._starting_now -= sharing.handed_to_us
 
     def _reconcile(self, group: asyncio.TaskGroup) -> None:
         sharing = self._sharing
@@ -91,7 +94,7 @@ class Supervisor:
             if task and task.done():
                 del self._tasks[name]
             elif task:
-                self._steer(self.runners[name], task, group)
+                self._update_runner(self.runners[name], task, group)
                 continue
             if name in ours:
                 self._start(name, group, fresh=task is not None)
@@ -100,7 +103,7 @@ class Supervisor:
         for name, runner in self.runners.items():
             runner.refused_change = self._refusals.get(name)
 
-    def _steer(
+    def _update_runner(
         self, runner: FeederRunner, task: asyncio.Task[None], group: asyncio.TaskGroup
     ) -> None:
         campaign, sharing = runner.context.campaign, self._sharing
@@ -118,7 +121,7 @@ class Supervisor:
         if fresh or earlier is None:
             self.runners[name] = self._new_runner(self.campaigns[name])
             if earlier:
-                self.runners[name].succeed(earlier)
+                self.runners[name].inherit_from(earlier)
         self._tasks[name] = group.create_task(self._run(name, self.runners[name]))
         self._tasks[name].add_done_callback(lambda _: self._changed.set())
 
@@ -126,9 +129,9 @@ class Supervisor:
         log, retry_s = runner.context.log, 0.0
         try:
             await runner.run(
-                now=name in self._hurried,
+                now=name in self._starting_now,
                 cycles=self._cycles and self._cycles - self._ended[name],
-                lessee=self._sharing.name if self._sharing else None,
+                lease_holder=self._sharing.name if self._sharing else None,
             )
         except* DeposedError:
             log.warning("feeder_deposed")

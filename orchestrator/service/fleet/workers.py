@@ -42,9 +42,9 @@ def settle(outcome: Future[T], result: Callable[[], T]) -> None:
 
 
 class LocalWorkers(Executor):
-    """Processes that fail alone, which those of one `ProcessPoolExecutor` do not.
+    """An executor whose processes fail alone, which those of a `ProcessPoolExecutor` do not.
 
-    `count` jobs run at once. A slow one gives up its seat, so that the next starts beside it in a
+    `count` jobs run at once. A slow one gives up its slot, so that the next starts beside it in a
     spare process, and a cancelled one is killed. Processes start when they are first needed.
     """
 
@@ -54,8 +54,8 @@ class LocalWorkers(Executor):
         self._idle: LifoQueue[_Worker] = LifoQueue()
         for worker in self._workers:
             self._idle.put(worker)
-        self._seats = threading.Semaphore(count)
-        self._minders = futures.ThreadPoolExecutor(len(self._workers))
+        self._job_slots = threading.Semaphore(count)
+        self._supervisors = futures.ThreadPoolExecutor(len(self._workers))
         self._closed = False
 
     @classmethod
@@ -65,30 +65,32 @@ class LocalWorkers(Executor):
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         outcome: Future[T] = Future()
-        job = partial(self._mind, partial(fn, *args, **kwargs), lambda: not outcome.cancelled())
-        self._minders.submit(settle, outcome, job)
+        job = partial(
+            self._supervise, partial(fn, *args, **kwargs), lambda: not outcome.cancelled()
+        )
+        self._supervisors.submit(settle, outcome, job)
         return outcome
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Ends the workers at once: nobody is left to read what they are computing."""
         self._closed = True
-        self._minders.shutdown(cancel_futures=True)
+        self._supervisors.shutdown(cancel_futures=True)
         for worker in self._workers:
             worker.kill()
 
-    def _mind(self, job: Callable[[], T], awaited: Callable[[], bool]) -> T:
+    def _supervise(self, job: Callable[[], T], awaited: Callable[[], bool]) -> T:
         def wanted() -> bool:
             return awaited() and not self._closed
 
-        with ExitStack() as seat:
-            seat.enter_context(self._seats)
+        with ExitStack() as slot:
+            slot.enter_context(self._job_slots)
             worker = self._idle.get()
             try:
                 if wanted():
                     running, slow_at = worker.start(job), time.monotonic() + SLOW_S
                     while not futures.wait([running], WATCH_S).done and wanted():
                         if time.monotonic() >= slow_at:
-                            seat.close()
+                            slot.close()
                     if running.done():
                         return running.result()
                     worker.kill()
@@ -96,7 +98,7 @@ class LocalWorkers(Executor):
                 worker.kill()
             finally:
                 self._idle.put(worker)
-        raise WorkerError("its worker process died")
+        raise WorkerError("its worker process died. If that recurs, check the machine's memory")
 
 
 class _Worker:

@@ -1,4 +1,4 @@
-"""Gets a feeder's newest report to the dispatcher, confirms that, and says why when it cannot."""
+"""Delivery of a feeder's newest report to the dispatcher: confirmed, or else explained."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -37,17 +37,20 @@ class _Published(_Receipt):
 
 
 class ReportDelivery:
-    """It has a connection of its own, since a broker may hang up on a report.
+    """The publisher of one feeder's report topic, which checks that each report arrives.
 
-    It also subscribes to the report. That confirms each one, keeps it from replacing a newer one,
-    and shows when the broker has lost it.
+    It has a connection of its own, since a broker may hang up on a report. It also subscribes to
+    the report. That confirms each one, keeps it from replacing a newer one, and shows when the
+    broker has lost it.
     """
 
     def __init__(self, context: Context, link: Link) -> None:
         self._context = context
         self._feeder = context.campaign.name
         self._topic = topics.report(self._feeder)
-        self._echo = Echo(link, max(LEAST_ECHO_TIMEOUT_S, context.campaign.patience_s))
+        self._echo = Echo(
+            link, max(LEAST_ECHO_TIMEOUT_S, context.campaign.effective_reply_timeout_s)
+        )
         self._survey = Survey(self._echo, topics.broker_check(self._feeder))
         self._repeat_s = min(LONGEST_REPEAT_S, context.schedule.lead_s / 8)
         self._report: CycleReport | None = None

@@ -38,12 +38,16 @@ class CycleEvent(FeederEvent):
 
 
 class AgentEvent(FeederEvent):
+    """An agent came online, or went offline."""
+
     kind: Literal["agent"] = "agent"
     agent: str
     online: bool
 
 
 class ControlEvent(FeederEvent):
+    """An operator asked for something."""
+
     kind: Literal["control"] = "control"
     action: Action
     by: str
@@ -61,6 +65,8 @@ Event = StepEvent | CycleEvent | AgentEvent | ControlEvent | HealthEvent
 
 
 class EventHub:
+    """The service's live events, and those who watch them."""
+
     def __init__(self) -> None:
         self._watchers: list[Callable[[Event], None]] = []
 

@@ -16,12 +16,17 @@ from orchestrator.service.report import CycleReport, utc
 from orchestrator.service.reporting.notices import Cause, Level, Notice
 from orchestrator.service.runner.runner import FeederRunner
 from orchestrator.service.store.database import Database
-from orchestrator.service.store.ledger import DAMAGE_IS_NEWS_FOR
+from orchestrator.service.store.ledger import DAMAGE_NOTICE_PERIOD
 from orchestrator.service.store.queries import CycleSummary
 
 STARTUP_S = 10.0
 CLOCK_OFFSET_S = 1.0
 """Offsets are corrected for, but one this large says that the device has lost its time source."""
+AGENT_ADVICE = {
+    Cause.AGENTS_OFFLINE: "Cycles go on without them. Check their gateways and network",
+    Cause.DEVICE_PROBLEM: "They only measure until that is mended",
+    Cause.CLOCK_ADRIFT: "The service corrects for it. Check their time source (NTP)",
+}
 
 
 def errors(notices: Iterable[Notice]) -> list[Notice]:
@@ -48,7 +53,7 @@ def of_runner(runner: FeederRunner) -> Iterator[Notice]:
         yield from _of_broker(runner)
     quiet_s = monotonic() - runner.active_s
     if quiet_s > 2 * context.schedule.period_s + context.schedule.lead_s + STARTUP_S:
-        message = f"no cycle has ended for {quiet_s:.0f} s"
+        message = f"no cycle has ended for {quiet_s:.0f} s. See the log, and restart the service"
         yield Notice(level="error", cause=Cause.CYCLES_STALLED, message=message)
     yield from _of_store(runner)
     yield from _of_reports(runner)
@@ -89,7 +94,8 @@ def of_history(
             cycle_id=last.cycle_id,
         )
     if estimate and now >= estimate.valid_until:
-        message = f"the last estimate expired at {estimate.valid_until:%Y-%m-%d %H:%M:%S} UTC"
+        until = f"{estimate.valid_until:%Y-%m-%d %H:%M:%S} UTC"
+        message = f"the last estimate expired at {until}. Do not dispatch on its loads"
         cause = Cause.ESTIMATE_EXPIRED
         yield Notice(level="warning", cause=cause, message=message, cycle_id=estimate.cycle_id)
 
@@ -116,7 +122,7 @@ def _of_broker(runner: FeederRunner) -> Iterator[Notice]:
 
 
 def _of_store(runner: FeederRunner) -> Iterator[Notice]:
-    ledger, since = runner.context.ledger, runner.context.now() - DAMAGE_IS_NEWS_FOR
+    ledger, since = runner.context.ledger, runner.context.now() - DAMAGE_NOTICE_PERIOD
     if trouble := ledger.problem or ledger.lack_of_room():
         yield Notice.of("error", Cause.STORE_UNWRITABLE, trouble)
     if damaged := [record.name for found_at, record in ledger.set_aside if found_at > since]:
@@ -162,6 +168,7 @@ def _of_agents(runner: FeederRunner) -> Iterator[Notice]:
     }
     for (cause, label), agents in troubles.items():
         if agents:
-            yield Notice(level="warning", cause=cause, message=f"{label}: {some_of(agents)}")
+            message = f"{label}: {some_of(agents)}. {AGENT_ADVICE[cause]}"
+            yield Notice(level="warning", cause=cause, message=message)
     if refused := [f"{count} {cause}" for cause, count in context.channel.refused.items()]:
         yield Notice.of("info", Cause.MESSAGES_REFUSED, some_of(refused))

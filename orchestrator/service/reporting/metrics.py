@@ -48,7 +48,10 @@ _GAUGES: dict[str, tuple[str, Callable[[FeederStatus], float | None]]] = {
 
 
 class Metrics(Collector):
-    """Gauges are read from the live status, so collect them on the event loop."""
+    """The service's Prometheus registry.
+
+    Gauges are read from the live status, so collect them on the event loop.
+    """
 
     def __init__(self, statuses: Callable[[], Sequence[FeederStatus]]) -> None:
         self._statuses = statuses

@@ -10,7 +10,7 @@ Level = Literal["error", "warning", "info"]
 
 
 class Cause(StrEnum):
-    """Fixed words, so that they can be a metric's label."""
+    """The kinds of trouble, in fixed words, so that they can be a metric's label."""
 
     DEVICE_ALARM = "an inverter may be off nominal"
     NO_BROKER = "the broker cannot be reached"
@@ -40,6 +40,8 @@ class Cause(StrEnum):
 
 
 class Notice(Result):
+    """One thing about a feeder that needs attention."""
+
     level: Level
     """An error makes the feeder unhealthy."""
     message: str

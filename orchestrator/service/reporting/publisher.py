@@ -15,6 +15,8 @@ Kind = Literal["cycle", "missed", "revised"]
 
 
 class Publisher:
+    """The outlet for one feeder's finished cycles, which also remembers the newest."""
+
     def __init__(self, context: Context, delivery: ReportDelivery) -> None:
         self._context = context
         self._delivery = delivery
@@ -24,7 +26,7 @@ class Publisher:
         self.last_estimate: CycleReport | None = None
         """The newest with a good estimate, from the store if need be."""
 
-    def succeed(self, earlier: "Publisher") -> None:
+    def inherit_from(self, earlier: "Publisher") -> None:
         self.last_cycle, self._ran_here = earlier.last_cycle, earlier._ran_here
 
     async def restore(self) -> None:

@@ -14,6 +14,8 @@ from orchestrator.service.runner.runner import FeederRunner
 
 
 class AgentStatus(Result):
+    """One device's agent, as of the last poll."""
+
     id: str
     bus: str
     kind: str
@@ -43,6 +45,8 @@ class AgentStatus(Result):
 
 
 class LiveCycle(Result):
+    """The cycle that is running now."""
+
     cycle_id: str
     dispatch_at: datetime
     step: StepName | None
@@ -61,6 +65,8 @@ class LiveCycle(Result):
 
 
 class CycleBrief(Result):
+    """A finished cycle's outcome, age and validity."""
+
     cycle_id: str
     dispatch_at: datetime
     status: CycleStatus
@@ -78,6 +84,8 @@ class CycleBrief(Result):
 
 
 class FeederStatus(Result):
+    """A feeder's live state: its schedule, cycles, agents and notices."""
+
     feeder: str
     at: datetime
     paused_since: datetime | None
@@ -110,7 +118,7 @@ def status_of(runner: FeederRunner, of_service: Iterable[Notice] = ()) -> Feeder
     if latest:  # it may have been brought forward from a start that is yet to come
         its_start = context.schedule.start(latest.dispatch_at.timestamp())
         next_start = max(next_start, context.schedule.next_start(its_start))
-    held_by = runner.hindrance(next_start)
+    held_by = runner.reason_not_to_probe(next_start)
     notices = gravest_first([*of_runner(runner), *of_service, *of_schedule(runner, held_by)])
     return FeederStatus(
         feeder=context.campaign.name,

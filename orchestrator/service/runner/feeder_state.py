@@ -22,6 +22,8 @@ SENDER = "utility"
 
 
 class StateMessage(FeederState):
+    """A feeder's state as the utility sends it, with its time."""
+
     at: AwareDatetime | None = None
     """When the state held. A retained message needs it, since it may be of any age."""
 
@@ -30,24 +32,26 @@ _STATE_MESSAGES = TypeAdapter(StateMessage)
 
 
 @dataclass(frozen=True)
-class _Dated:
+class _TimedState:
     state: FeederState
     at: float
     origin: str
 
 
 class StateSource:
+    """The latest switch, tap and capacitor states of one feeder, and its forecast."""
+
     def __init__(self, campaign: Campaign, channel: Channel, clock: WallClock) -> None:
         self._campaign = campaign
         self._channel = channel
         self._clock = clock
-        self._told: _Dated | None = None
+        self._last_message: _TimedState | None = None
 
-    def succeed(self, earlier: "StateSource") -> None:
+    def inherit_from(self, earlier: "StateSource") -> None:
         """Keep the last message across a change of campaign, if it still fits the feeder."""
-        if told := earlier._told:
+        if told := earlier._last_message:
             try:
-                self._told = replace(told, state=resolved(told.state, self._campaign.grid))
+                self._last_message = replace(told, state=resolved(told.state, self._campaign.grid))
             except InputError as error:
                 self._channel.refuse(SENDER, "malformed", error.problems[0])
 
@@ -59,12 +63,12 @@ class StateSource:
         except wire.BadMessageError as error:
             self._channel.refuse(SENDER, error.cause, str(error))
             return
-        if self._told is None or told.at >= self._told.at:
-            self._told = told
+        if self._last_message is None or told.at >= self._last_message.at:
+            self._last_message = told
 
     async def current(self) -> tuple[FeederState | None, tuple[str, ...]]:
         """The state to use now, and a note for each source that could not be used."""
-        sources, notes = [self._told] if self._told else [], []
+        sources, notes = [self._last_message] if self._last_message else [], []
         if (topic := topics.state(self._campaign.name)) in self._channel.link.refused_patterns:
             notes.append(f"state messages are not heard: the broker refuses {topic}")
         if path := self._campaign.state_file:
@@ -80,7 +84,7 @@ class StateSource:
             return None, (*notes, f"the state {newest.origin} was not used: {age_min:.0f} min old")
         return newest.state, tuple(notes)
 
-    def _read_message(self, delivery: Delivery) -> _Dated:
+    def _read_message(self, delivery: Delivery) -> _TimedState:
         message = wire.decode(_STATE_MESSAGES, delivery.payload, MAX_STATE_BYTES)
         if delivery.retained and message.at is None:
             raise wire.BadMessageError("malformed", "a retained state must say `at` when it held")
@@ -88,15 +92,15 @@ class StateSource:
         if at > self._clock() + MAX_AHEAD_S:
             raise wire.BadMessageError("malformed", f"at: {message.at} is in the future")
         try:
-            return _Dated(resolved(message, self._campaign.grid), at, "message")
+            return _TimedState(resolved(message, self._campaign.grid), at, "message")
         except InputError as error:
             raise wire.BadMessageError("malformed", error.problems[0]) from None
 
-    def _read_file(self, path: Path) -> _Dated:
+    def _read_file(self, path: Path) -> _TimedState:
         try:
             changed_at = path.stat().st_mtime
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from None
         filed = read_yaml(path, StateMessage)
         at = filed.at.timestamp() if filed.at else changed_at
-        return _Dated(resolved(filed, self._campaign.grid), at, "file")
+        return _TimedState(resolved(filed, self._campaign.grid), at, "file")

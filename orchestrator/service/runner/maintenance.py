@@ -1,4 +1,4 @@
-"""What a runner does between cycles: watch the agents, mend the history, and prune it."""
+"""A runner's work between cycles: polling the agents, recovering the history, and pruning it."""
 
 import asyncio
 from collections.abc import Iterator
@@ -23,6 +23,8 @@ REST_WAIT_S = 180.0
 
 
 class Maintenance:
+    """The background tasks of one feeder, which wait while a cycle runs."""
+
     def __init__(self, context: Context, publisher: Publisher) -> None:
         self._context = context
         self._publisher = publisher
@@ -48,7 +50,7 @@ class Maintenance:
         return self._idle.is_set()
 
     @contextmanager
-    def held_back(self) -> Iterator[None]:
+    def suspended(self) -> Iterator[None]:
         """Start no maintenance while a cycle needs the agents, the store and the workers."""
         self._idle.clear()
         try:
@@ -62,22 +64,22 @@ class Maintenance:
             with suppress(TimeoutError):
                 async with asyncio.timeout(None if wait_for_agents else BROKER_WAIT_S):
                     await self._connected.wait()
-            await self.try_to_mend_history()
+            await self.try_to_recover_history()
             if wait_for_agents:
                 await self._wait_for_agents()
 
-    async def mend_history(self, before: float) -> None:
+    async def recover_history(self, before: float) -> None:
         await recovery.close_unfinished(self._context, self._publisher)
         await recovery.record_missed(self._context, self._publisher, before)
         self.revise_soon()
 
-    async def try_to_mend_history(self) -> None:
-        with self._surviving_the_store():
-            await self.mend_history(self._context.schedule.first_in_reach(self._context.clock()))
+    async def try_to_recover_history(self) -> None:
+        with self._logging_store_errors():
+            await self.recover_history(self._context.schedule.first_in_reach(self._context.clock()))
 
     async def revise(self) -> None:
         async with self._revising:
-            with self._surviving_the_store():
+            with self._logging_store_errors():
                 while await recovery.revise_one(self._context, self._publisher):
                     await self._idle.wait()
 
@@ -104,7 +106,9 @@ class Maintenance:
         rest_s = max((each.status.ready_in_s for each in present.values()), default=0.0)
         if rest_s:
             context.log.info("waiting_for_rest", seconds=round(rest_s, 1))
-            await asyncio.sleep(min(rest_s, REST_WAIT_S) + context.campaign.patience_s)
+            await asyncio.sleep(
+                min(rest_s, REST_WAIT_S) + context.campaign.effective_reply_timeout_s
+            )
 
     async def _keep_polling(self) -> None:
         while True:
@@ -130,13 +134,13 @@ class Maintenance:
     async def _keep_pruning(self) -> None:
         while True:
             await self._idle.wait()
-            with self._surviving_the_store():
+            with self._logging_store_errors():
                 if removed := await self._context.ledger.prune(self._context.now()):
                     self._context.log.info("cycles_pruned", cycles=removed)
             await asyncio.sleep(PRUNE_EVERY_S)
 
     @contextmanager
-    def _surviving_the_store(self) -> Iterator[None]:
+    def _logging_store_errors(self) -> Iterator[None]:
         try:
             yield
         except DeposedError:

@@ -5,14 +5,16 @@ import asyncio
 from orchestrator.service.store.ledger import Ledger, Pause
 
 
-class Hold:
+class PauseState:
+    """Whether a feeder is paused. A pause holds in memory at once, even if the store fails."""
+
     def __init__(self, ledger: Ledger) -> None:
         self.pause: Pause | None = None
         self._ledger = ledger
         self._unsaved = False
         self._storing = asyncio.Lock()
 
-    def succeed(self, earlier: "Hold") -> None:
+    def inherit_from(self, earlier: "PauseState") -> None:
         self.pause, self._unsaved = earlier.pause, earlier._unsaved
 
     def impose(self, pause: Pause) -> None:

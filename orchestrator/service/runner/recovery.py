@@ -1,4 +1,4 @@
-"""Keeps the stored history true: what was missed, left unfinished, or completed late."""
+"""Recovery of the stored history: cycles that were missed, left unfinished, or completed late."""
 
 import secrets
 from dataclasses import replace

@@ -11,8 +11,8 @@ from orchestrator.protocol import topics
 from orchestrator.protocol.clock import WallClock, monotonic
 from orchestrator.protocol.link import Link
 from orchestrator.service.agents.channel import Channel
-from orchestrator.service.agents.result_intake import Intake
-from orchestrator.service.agents.roster import Pace, Roster
+from orchestrator.service.agents.result_intake import ResultIntake
+from orchestrator.service.agents.roster import PollPacer, Roster
 from orchestrator.service.cycle.context import Context
 from orchestrator.service.cycle.cycle import Cycle
 from orchestrator.service.numerics import Numerics
@@ -23,8 +23,8 @@ from orchestrator.service.reporting.publisher import Publisher
 from orchestrator.service.runner import recovery
 from orchestrator.service.runner.feeder_state import StateSource
 from orchestrator.service.runner.maintenance import Maintenance
-from orchestrator.service.runner.pause import Hold
-from orchestrator.service.runner.schedule import Schedule, ring
+from orchestrator.service.runner.pause import PauseState
+from orchestrator.service.runner.schedule import Schedule, call_at_each_start
 from orchestrator.service.store.database import Database, StoreError
 from orchestrator.service.store.ledger import DeposedError, Ledger, Pause
 
@@ -37,7 +37,10 @@ class ControlError(GridprobeError):
 
 
 class FeederRunner:
-    """It shares only the database and the workers with other feeders, and no connection."""
+    """The loop that runs one feeder's cycles, with the operator's controls.
+
+    It shares only the database and the workers with other feeders, and no connection.
+    """
 
     def __init__(
         self,
@@ -47,7 +50,7 @@ class FeederRunner:
         database: Database,
         numerics: Numerics,
         events: EventHub,
-        pace: Pace,
+        pacer: PollPacer,
         clock: WallClock = time.time,
     ) -> None:
         log = get_logger(feeder=campaign.name)
@@ -55,9 +58,11 @@ class FeederRunner:
         channel = Channel(campaign.name, agents, link.separate(), log)
         self.context = Context(
             campaign=campaign,
-            schedule=Schedule(campaign.period_s, campaign.cycle_s),
+            schedule=Schedule(campaign.period_s, campaign.effective_lead_s),
             channel=channel,
-            roster=Roster(channel, agents, campaign.patience_s, pace, self._on_presence),
+            roster=Roster(
+                channel, agents, campaign.effective_reply_timeout_s, pacer, self._on_presence
+            ),
             state=StateSource(campaign, channel, clock),
             ledger=Ledger(database, campaign, clock),
             numerics=numerics,
@@ -68,9 +73,9 @@ class FeederRunner:
         self.delivery = ReportDelivery(self.context, link.separate())
         self.publisher = Publisher(self.context, self.delivery)
         self._maintenance = Maintenance(self.context, self.publisher)
-        self._intake = Intake(self.context, self._maintenance.revise_soon)
+        self._intake = ResultIntake(self.context, self._maintenance.revise_soon)
         self._alarm = asyncio.Event()
-        self._hold = Hold(self.context.ledger)
+        self._pause_state = PauseState(self.context.ledger)
         self._retiring = False
         self._head_start_s: float | None = None  # set while a probe is requested
         self._last_due: float | None = None
@@ -85,13 +90,13 @@ class FeederRunner:
 
     @property
     def paused(self) -> Pause | None:
-        return self._hold.pause
+        return self._pause_state.pause
 
-    def succeed(self, earlier: "FeederRunner") -> None:
+    def inherit_from(self, earlier: "FeederRunner") -> None:
         """Carry over what the feeder's last runner in this process held only in memory."""
-        self._hold.succeed(earlier._hold)
-        self.context.state.succeed(earlier.context.state)
-        self.publisher.succeed(earlier.publisher)
+        self._pause_state.inherit_from(earlier._pause_state)
+        self.context.state.inherit_from(earlier.context.state)
+        self.publisher.inherit_from(earlier.publisher)
         self.delivery.covered_until = earlier.delivery.covered_until
         self.stopped_by, self.began_at = earlier.stopped_by, earlier.began_at
         self.active_s = earlier.active_s
@@ -107,15 +112,15 @@ class FeederRunner:
         return between_cycles and self.context.schedule.next_start(now) > now + seconds
 
     async def run(
-        self, *, now: bool = False, cycles: int | None = None, lessee: str | None = None
+        self, *, now: bool = False, cycles: int | None = None, lease_holder: str | None = None
     ) -> None:
         """Run until cancelled, retired or deposed, or until `cycles` have ended.
 
-        `now` brings the first one forward. `lessee` is this service's name on a shared database.
+        `now` brings the first one forward. `lease_holder` is our name on a shared database.
         """
         context, channel = self.context, self.context.channel
-        await context.ledger.take_over(lessee)
-        await self._hold.sync()
+        await context.ledger.take_over(lease_holder)
+        await self._pause_state.sync()
         context.roster.epoch = context.ledger.epoch
         await self.publisher.restore()
         self.stopped_by = None
@@ -128,7 +133,9 @@ class FeederRunner:
         ):
             async with channel.link, self.delivery.running(), asyncio.TaskGroup() as tasks:
                 helpers = [
-                    tasks.create_task(ring(context.schedule, context.clock, self._alarm.set)),
+                    tasks.create_task(
+                        call_at_each_start(context.schedule, context.clock, self._alarm.set)
+                    ),
                     tasks.create_task(self._intake.run()),
                     tasks.create_task(self._maintenance.run()),
                 ]
@@ -144,18 +151,18 @@ class FeederRunner:
         If the store fails, the pause holds in this process, and `StoreError` is raised.
         """
         self._log_control("pause", by, reason)
-        self._hold.impose(Pause(self.context.now(), reason))
+        self._pause_state.impose(Pause(self.context.now(), reason))
         self._halt(_with_reason(f"paused by {by}", reason))
-        await self._hold.sync()
+        await self._pause_state.sync()
 
     async def resume(self, *, by: str, reason: str = "") -> None:
         self._log_control("resume", by, reason)
-        await self._hold.lift()
+        await self._pause_state.lift()
 
     async def follow_stored_pause(self) -> None:
         """Obey a pause or a resumption that another service was given."""
         with suppress(StoreError):  # the next renewal of the lease leads here again
-            await self._hold.sync()
+            await self._pause_state.sync()
         if self.paused:
             self._halt(_with_reason("paused", self.paused.reason))
 
@@ -164,8 +171,8 @@ class FeederRunner:
         self._log_control("probe", by, reason)
         if self.cycle or self._head_start_s is not None:
             raise ControlError("A cycle is already running.")
-        if hindrance := self.hindrance(self.context.clock()):
-            raise ControlError(f"No probe may start: {hindrance}.")
+        if reason_not_to_probe := self.reason_not_to_probe(self.context.clock()):
+            raise ControlError(f"No probe may start: {reason_not_to_probe}.")
         self._head_start_s = 2 * self.context.schedule.lead_s
         self._alarm.set()
 
@@ -174,7 +181,7 @@ class FeederRunner:
         if not (self.cycle and self.cycle.abort(_with_reason(f"aborted by {by}", reason))):
             raise ControlError("No cycle is running.")
 
-    def hindrance(self, start: float) -> str | None:
+    def reason_not_to_probe(self, start: float) -> str | None:
         """Why a cycle that starts at `start` may not run."""
         if self.paused:
             return _with_reason("paused", self.paused.reason)
@@ -188,7 +195,9 @@ class FeederRunner:
     async def _run_cycles(self, *, now: bool, cycles: int | None) -> None:
         await self._maintenance.get_ready(wait_for_agents=now and not self.paused)
         if now:  # a cycle that is bound to be skipped must not use up a coming dispatch
-            can_run = self.context.roster.online and not self.hindrance(self.context.clock())
+            can_run = self.context.roster.online and not self.reason_not_to_probe(
+                self.context.clock()
+            )
             self._head_start_s = FIRST_HEAD_START_S if can_run else 0.0
         self._alarm.set()
         ended = 0
@@ -197,7 +206,7 @@ class FeederRunner:
             self._alarm.clear()
             if self._retiring and self._head_start_s is None:
                 return
-            with self._maintenance.held_back():
+            with self._maintenance.suspended():
                 if await self._run_what_is_due():
                     ended += 1
                     self.active_s = monotonic()
@@ -208,7 +217,7 @@ class FeederRunner:
         """False if nothing was due, or its dispatch was already claimed."""
         chosen = await self._choose_dispatch()
         if chosen is None:
-            await self._maintenance.try_to_mend_history()
+            await self._maintenance.try_to_recover_history()
             return False
         report = recovery.new_report(self.context, *chosen)
         try:
@@ -240,7 +249,7 @@ class FeederRunner:
         while True:
             try:
                 # First, as a gap in the record is only found from its newest entry.
-                await self._maintenance.mend_history(before=dispatch)
+                await self._maintenance.recover_history(before=dispatch)
                 return bool(await context.ledger.claim(report))
             except StoreError as error:
                 in_time = context.schedule.due(context.clock() + STORE_RETRY_S) == dispatch
@@ -273,7 +282,7 @@ class FeederRunner:
         now = self.context.clock()
         if now >= self.context.schedule.deadline(claimed.dispatch_at.timestamp()):
             return "missed: the store was slow, or the clock jumped, as the cycle was due"
-        return self.hindrance(now) or self.context.ledger.lack_of_room()
+        return self.reason_not_to_probe(now) or self.context.ledger.lack_of_room()
 
     def _skipped(self, report: CycleReport, reason: str) -> CycleReport:
         return report.with_(status="skipped", reason=reason, finished_at=self.context.now())

@@ -21,6 +21,8 @@ ROUNDING_S = 1e-4
 
 @dataclass(frozen=True)
 class Schedule:
+    """The dispatches of one feeder, and the start and deadline of each one's cycle."""
+
     period_s: float
     lead_s: float
 
@@ -74,7 +76,9 @@ class _BeforeEachDispatch(BaseTrigger):  # type: ignore[misc]
         return utc(self._schedule.next_start(now.timestamp()))
 
 
-async def ring(schedule: Schedule, clock: WallClock, alarm: Callable[[], None]) -> None:
+async def call_at_each_start(
+    schedule: Schedule, clock: WallClock, alarm: Callable[[], None]
+) -> None:
     """Call `alarm` at the start of each cycle, however late, until cancelled."""
 
     async def fire() -> None:  # a coroutine, so that it runs on the event loop

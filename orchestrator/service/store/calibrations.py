@@ -13,6 +13,8 @@ from orchestrator.service.store.schema import calibrations
 
 @dataclass(frozen=True)
 class Learned:
+    """What had been learned by some time, as the calibration's bytes."""
+
     at: datetime
     calibration: bytes
 

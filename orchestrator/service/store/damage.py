@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Damage:
+    """A stored record that cannot be read, with its bytes."""
+
     name: str
     """Such as "the report of north-20270104T102000Z-3fa1c2"."""
     cause: str

@@ -62,6 +62,8 @@ def insert_if_absent(connection: sa.Connection, table: sa.Table, /, **row: objec
 
 
 class Database:
+    """An open SQLite or PostgreSQL database, with its schema up to date."""
+
     def __init__(self, engine: sa.Engine) -> None:
         self.engine = engine
         self._file = _sqlite_file(engine.url)

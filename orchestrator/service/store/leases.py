@@ -19,6 +19,8 @@ from orchestrator.service.store.schema import feeders, leases, services
 
 @dataclass(frozen=True)
 class Offer:
+    """What a service tells its peers at each renewal of its lease."""
+
     service: str
     feeders: frozenset[str]
     """Those that it has a campaign for."""

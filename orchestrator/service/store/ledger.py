@@ -32,7 +32,7 @@ from orchestrator.service.store.database import Database, StoreError, insert_if_
 from orchestrator.service.store.queries import WITH_ESTIMATE
 from orchestrator.service.store.schema import cycles, feeders, leases, results, setups
 
-DAMAGE_IS_NEWS_FOR = timedelta(days=1)
+DAMAGE_NOTICE_PERIOD = timedelta(days=1)
 
 T = TypeVar("T")
 
@@ -43,6 +43,8 @@ class DeposedError(StoreError):
 
 @dataclass(frozen=True)
 class Pause:
+    """An operator's order to stop probing a feeder."""
+
     since: datetime
     reason: str
 
@@ -54,7 +56,10 @@ def write_pause(connection: sa.Connection, feeder: str, pause: Pause | None) -> 
 
 
 class Ledger:
-    """Call `take_over` first. Each later write fails once another owner has done the same."""
+    """The reads and writes of one feeder's records, fenced by its owner's epoch.
+
+    Call `take_over` first. Each later write fails once another owner has done the same.
+    """
 
     def __init__(
         self, database: Database, campaign: Campaign, clock: WallClock = time.time
@@ -74,15 +79,15 @@ class Ledger:
         self.set_aside: list[tuple[datetime, Damage]] = []
         """The damaged records that were found lately, and when."""
 
-    async def take_over(self, lessee: str | None = None) -> None:
-        """Become the feeder's owner. On a shared database, that takes `lessee`'s lease on it."""
+    async def take_over(self, lease_holder: str | None = None) -> None:
+        """Become the feeder's owner. On a shared database, `lease_holder` must hold its lease."""
 
         def work(connection: sa.Connection) -> int:
             insert_if_absent(connection, setups, digest=self._digest, content=self._setup)
             insert_if_absent(connection, feeders, name=self._feeder, epoch=0, setup=self._digest)
             last = connection.execute(self._locked_epoch()).scalar_one()
             holder = sa.select(leases.c.service).where(leases.c.feeder == self._feeder)
-            if connection.scalar(holder) != lessee:
+            if connection.scalar(holder) != lease_holder:
                 raise DeposedError("another service has the lease on this feeder")
             # From the clock, so that agents also obey an owner whose database is new.
             epoch: int = max(round(database_time(connection).timestamp() * 1000), last + 1)
@@ -91,7 +96,7 @@ class Ledger:
             return epoch
 
         self.epoch = await self._write(work, fenced=False)
-        since = utc(self._clock()) - DAMAGE_IS_NEWS_FOR
+        since = utc(self._clock()) - DAMAGE_NOTICE_PERIOD
         self.set_aside, damaged = await self._database.run(
             lambda c: (damage.found_since(c, self._feeder, since), self._damage_to_setup(c))
         )

@@ -31,6 +31,8 @@ class Consumption(Result):
 
 
 class CycleSummary(Result):
+    """A cycle without its report, from the table's own columns."""
+
     feeder: str
     cycle_id: str
     dispatch_at: datetime
@@ -48,6 +50,8 @@ class CycleSummary(Result):
 
 
 class HistoryPoint(Result):
+    """One load, or the total, in one cycle."""
+
     cycle_id: str
     dispatch_at: datetime
     status: CycleStatus
@@ -60,6 +64,8 @@ class HistoryPoint(Result):
 
 
 class StoredFeeder(Result):
+    """A feeder as the store knows it, whichever service runs it."""
+
     feeder: str
     owner: str | None
     """The service that holds its lease on a shared database, as host:pid:tag."""

@@ -1,4 +1,4 @@
-"""The feeders of a group take turns to probe, whichever services run them."""
+"""Turns to probe among the feeders of a group, whichever services run them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

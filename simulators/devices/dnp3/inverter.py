@@ -24,7 +24,7 @@ FULL_SCALE = 1000
 
 @dataclass
 class Function:
-    """Each output goes with the input that reads it back. Any command restarts the timer."""
+    """A control's points, each output with the input that reads it back, and their values."""
 
     enable: tuple[int, int]
     timer: tuple[int, int]

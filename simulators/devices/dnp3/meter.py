@@ -37,7 +37,7 @@ class _Outstation(Outstation):
 
 
 class MeterStation(DefaultCommandHandler):
-    """It refuses every command."""
+    """A meter's outstation, which refuses every command."""
 
     driver = "dnp3"
 

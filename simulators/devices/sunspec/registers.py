@@ -19,9 +19,10 @@ END = b"\xff\xff\x00\x00"
 
 
 class RegisterMap:
-    """Points that `models` leaves out read as "not implemented", and refuse a write.
+    """A device's SunSpec registers.
 
-    A model goes by its ID, or by its `key` where the map has it twice.
+    Points that `models` leaves out read as "not implemented", and refuse a write. A model goes by
+    its ID, or by its `key` where the map has it twice.
     """
 
     def __init__(self, models: Iterable[Mapping[str, Any]], base: int = 40000) -> None:

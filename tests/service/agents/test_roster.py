@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from orchestrator.protocol.clock import SteadyClock, monotonic
 from orchestrator.protocol.messages import Status
-from orchestrator.service.agents.roster import Pace, Roster
+from orchestrator.service.agents.roster import PollPacer, Roster
 from tests.support.virtual.loop import virtual
 
 AGENTS = [f"inv-{number}" for number in range(16)]
@@ -35,9 +35,9 @@ class SlowChannel:
 
 @virtual
 async def test_clocks_stay_sharp_however_many_feeders_start_at_once():
-    pace, clock = Pace(), SteadyClock(0.0)
+    pacer, clock = PollPacer(), SteadyClock(0.0)
     channels = [SlowChannel(dead=AGENTS), *(SlowChannel(dead=AGENTS[:1]) for _ in range(100))]
-    rosters = [Roster(channel, AGENTS, 2.0, pace, lambda *_: None) for channel in channels]
+    rosters = [Roster(channel, AGENTS, 2.0, pacer, lambda *_: None) for channel in channels]
     nobody, *calls = await asyncio.gather(*(roster.call(clock) for roster in rosters))
 
     assert not nobody

@@ -16,6 +16,7 @@ from tests.support.virtual.numerics import POWER
 from tests.support.virtual.world import FEEDER, World, toy_campaign
 
 READINGS = 4 * 4
+USABLE = "the estimate is usable"
 
 
 def retained(world):
@@ -59,7 +60,7 @@ async def test_the_report_is_retained_again_after_the_broker_restarts():
 async def test_each_cycle_starts_from_what_the_last_one_learned_even_after_a_restart():
     async with World().running() as world:
         first = await world.next_report()
-        with world.server.suffering(Crash()):
+        with world.server.under_fault(Crash()):
             await asyncio.sleep(1)
         second = await world.next_report()
 
@@ -73,12 +74,12 @@ async def test_with_agents_missing_it_goes_on_if_what_is_left_supports_it(down, 
     async with World().running() as world:
         with ExitStack() as faults:
             for agent in list(world.inverters)[:down]:
-                faults.enter_context(world.hosts[agent].suffering(Crash()))
+                faults.enter_context(world.hosts[agent].under_fault(Crash()))
             report = await world.next_report()
         following = await world.next_report()
 
     assert (report.status, following.status) == (status, "complete")
-    assert report.reason == ("inv-1: offline" if down == 1 else "too few devices")
+    assert report.reason == (f"{USABLE}; inv-1: offline" if down == 1 else "too few devices")
 
 
 @pytest.mark.parametrize(("least_devices", "status"), [(3, "degraded"), (4, "skipped")])
@@ -87,7 +88,7 @@ async def test_a_drop_out_at_arming_is_checked_again(least_devices, status):
     async with World().running() as world:
         world.numerics.least_devices = least_devices
         await world.step("plan")
-        with world.hosts["inv-1"].suffering(Partition()):
+        with world.hosts["inv-1"].under_fault(Partition()):
             report = await world.next_report()
             await asyncio.sleep(10)
 
@@ -102,7 +103,7 @@ async def test_a_strict_campaign_gives_no_estimate_from_too_few_results():
     async with World(toy_campaign(strict=True)).running() as world:
         world.numerics.least_devices = 4
         await world.mid_probe()
-        with world.hosts["inv-1"].suffering(Partition()):
+        with world.hosts["inv-1"].under_fault(Partition()):
             report = await world.next_report()
 
     assert (report.status, report.loads) == ("failed", ())
@@ -113,8 +114,8 @@ async def test_a_strict_campaign_gives_no_estimate_from_too_few_results():
 async def test_a_wrong_clock_is_corrected_and_an_unmeasurable_one_left_out():
     async with World().running() as world:
         with (
-            world.hosts["inv-1"].suffering(ClockSkew(offset_s=-86_400)),
-            world.hosts["inv-2"].suffering(Latency(delay_s=0.3)),
+            world.hosts["inv-1"].under_fault(ClockSkew(offset_s=-86_400)),
+            world.hosts["inv-2"].under_fault(Latency(delay_s=0.3)),
         ):
             report = await world.next_report()
 
@@ -135,6 +136,7 @@ async def test_a_late_step_spoils_its_slot_for_everyone():
         report = await world.next_report()
 
     assert report.status == "degraded"
+    assert report.reason == f"{USABLE}; 4 samples were late; if that recurs, lengthen slot_s"
     assert {reading.slot for reading in report.readings} == {1, 2, 4}
     assert {(dropped.slot, dropped.reason[:9]) for dropped in report.dropped} == {(3, "late step")}
     assert part_of(report, "inv-1").step_delay_s == pytest.approx(0.7, abs=0.01)
@@ -154,6 +156,7 @@ async def test_a_late_or_failed_sample_is_dropped_alone(read_s, reason):
     (dropped,) = report.dropped
     assert (dropped.agent, dropped.slot, len(report.readings)) == ("head", 2, READINGS - 1)
     assert reason in dropped.reason
+    assert ("1 sample was late" if read_s else "head: 1 sample was unusable") in report.reason
 
 
 @virtual
@@ -174,13 +177,13 @@ async def test_late_readings_complete_the_stored_cycle_and_copies_change_nothing
     async with World().running() as world:
         await world.mid_probe()
         host = world.hosts["inv-1"]
-        with host.suffering(Duplication(within_s=10)):
-            with host.suffering(Partition()):
+        with host.under_fault(Duplication(within_s=10)):
+            with host.under_fault(Partition()):
                 first = await world.next_report()
             revised = await world.next_report("revised")
             await asyncio.sleep(12)
 
-    assert (first.status, first.reason) == ("degraded", "inv-1: it sent no readings")
+    assert (first.status, first.reason) == ("degraded", f"{USABLE}; inv-1: it sent no readings")
     assert (revised.status, revised.revision, len(revised.readings)) == ("complete", 1, READINGS)
     assert world.stored() == [revised]
     assert retained(world)["revision"] == 1
@@ -191,7 +194,7 @@ async def test_late_readings_complete_the_stored_cycle_and_copies_change_nothing
 async def test_a_cycle_that_outlives_its_service_is_completed_by_the_next():
     async with World().running() as world:
         await world.mid_probe()
-        with world.server.suffering(Crash()):
+        with world.server.under_fault(Crash()):
             await asyncio.sleep(4)
         report = await world.next_report("revised")
 
@@ -208,7 +211,7 @@ async def test_the_deadline_holds_against_a_slow_estimate():
         following = await world.next_report()
 
     assert (report.status, following.status) == ("failed", "complete")
-    assert report.reason == "the deadline came during the estimate step"
+    assert report.reason == "the deadline came during the estimate step; raise lead_s"
     assert report.finished_at < report.dispatch_at
 
 

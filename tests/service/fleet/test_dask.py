@@ -18,7 +18,7 @@ from orchestrator.service.numerics import Numerics
 from orchestrator.service.store.cycles import read_cycle
 from tests.support import GRIDPROBE, ROOT, gridprobe
 from tests.support.brokers import Mosquitto
-from tests.support.processes import PATIENCE_S, Process, json_lines, wait_until
+from tests.support.processes import TIMEOUT_S, Process, json_lines, wait_until
 from tests.support.small_feeder import write_campaign
 from tests.support.web import open_database
 
@@ -86,18 +86,18 @@ def test_a_job_outlives_its_worker_and_the_executor_its_scheduler(tmp_path, clus
         pid = int(begun(tmp_path / "first"))
         victim, survivor = sorted(workers, key=lambda worker: worker.pid != pid)
         victim.kill()
-        assert job.result(PATIENCE_S) == survivor.pid
+        assert job.result(TIMEOUT_S) == survivor.pid
 
         job = dask.submit(partial(hang_the_first_time, tmp_path / "second"))
         begun(tmp_path / "second")
         scheduler.kill()
         with pytest.raises(WorkerError, match="scheduler"):
-            job.result(PATIENCE_S)
+            job.result(TIMEOUT_S)
 
         scheduler.start()
         victim.start()
         wait_until(lambda: "Registered to" in victim.stderr, "the new cluster")
-        assert dask.submit(os.getpid).result(PATIENCE_S) == victim.pid
+        assert dask.submit(os.getpid).result(TIMEOUT_S) == victim.pid
 
 
 def test_a_wrong_address_is_bad_input(monkeypatch):

@@ -52,7 +52,7 @@ async def fleet(campaigns, database=None, **run_options):
 async def test_each_feeder_has_its_own_schedule_count_and_failures():
     campaigns = [toy_campaign(name="fast"), toy_campaign(name="slow", dispatch_every_min=2)]
     async with fleet([*campaigns, toy_campaign(name="buggy")], cycles=2) as site:
-        site.service.runners["buggy"].hindrance = lambda _: 1 / 0
+        site.service.runners["buggy"].reason_not_to_probe = lambda _: 1 / 0
         await site.run
 
     assert {report.status for report in site.reports} == {"complete"}

@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 from orchestrator.service.fleet.workers import LocalWorkers, WorkerError
-from tests.support.processes import PATIENCE_S, wait_until
+from tests.support.processes import TIMEOUT_S, wait_until
 
 
 @pytest.fixture
@@ -17,9 +17,9 @@ def workers(monkeypatch):
 
 
 def test_a_hung_job_holds_up_no_other_and_is_killed_once_nobody_waits(workers):
-    first = workers.submit(os.getpid).result(PATIENCE_S)
+    first = workers.submit(os.getpid).result(TIMEOUT_S)
     hung = workers.submit(time.sleep, 3600)
-    wait_until(lambda: workers.submit(os.getpid).result(PATIENCE_S) != first, "a spare process")
+    wait_until(lambda: workers.submit(os.getpid).result(TIMEOUT_S) != first, "a spare process")
     assert not hung.done()
 
     hung.cancel()
@@ -32,8 +32,8 @@ def test_the_death_of_a_worker_costs_only_its_job(workers):
     fatal, queued = workers.submit(os._exit, 1), workers.submit(divmod, 7, 2)
 
     with pytest.raises(WorkerError):
-        fatal.result(PATIENCE_S)
-    assert queued.result(PATIENCE_S) == (3, 1)
+        fatal.result(TIMEOUT_S)
+    assert queued.result(TIMEOUT_S) == (3, 1)
     assert not running.done()
 
 

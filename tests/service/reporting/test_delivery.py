@@ -114,7 +114,7 @@ async def test_a_restart_leaves_a_newer_report_that_was_never_stored():
         world.runner.probe_now(by="test")
         unstored = await delivered(world)
         sent = sent_reports(world)
-        with world.server.suffering(Crash()):
+        with world.server.under_fault(Crash()):
             world.store_outages = 0
             await asyncio.sleep(1)
         await asyncio.sleep(10)

@@ -23,7 +23,7 @@ async def test_a_pause_stops_the_probe_and_survives_a_restart():
         await asyncio.sleep(0.02)
         assert all_at_nominal(world)
         await asyncio.sleep(1)
-        with world.server.suffering(Crash()):
+        with world.server.under_fault(Crash()):
             await asyncio.sleep(1)
         await world.next_report()
         with pytest.raises(ControlError, match="paused: line work"):
@@ -101,7 +101,7 @@ async def test_health_fails_when_the_broker_is_lost_or_cycles_stop():
         assert problems() == []
         asyncio.get_running_loop().stall(200)
         assert problems() == [
-            "north: no cycle has ended for 200 s",
+            "north: no cycle has ended for 200 s. See the log, and restart the service",
             "north: the dispatcher has no report for the dispatch at 2027-01-04 00:03:00 UTC",
         ]
         await world.next_report()
@@ -113,7 +113,7 @@ async def test_health_fails_when_the_broker_is_lost_or_cycles_stop():
 async def test_status_and_metrics_follow_the_cycle():
     async with World().running() as world:
         service = world.server.service
-        with world.hosts["head"].suffering(Crash()):
+        with world.hosts["head"].under_fault(Crash()):
             await world.mid_probe()
             (during,) = service.statuses()
             await world.next_report()

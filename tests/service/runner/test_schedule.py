@@ -53,7 +53,7 @@ def local_zone(monkeypatch):
 async def test_a_restarted_service_records_what_it_missed():
     async with World().running() as world:
         await world.next_report()
-        with world.server.suffering(Crash()):
+        with world.server.under_fault(Crash()):
             await asyncio.sleep(95)
         await world.next_report()
 
@@ -66,7 +66,7 @@ async def test_a_restarted_service_records_what_it_missed():
 async def test_a_clock_set_back_never_probes_a_dispatch_twice():
     async with World().running() as world:
         await world.next_report()
-        with world.server.suffering(ClockJump(by_s=-15)):
+        with world.server.under_fault(ClockJump(by_s=-15)):
             second = await world.next_report()
 
     assert second.dispatch_at.second == 0
@@ -92,7 +92,7 @@ async def test_a_dispatch_that_passes_while_it_is_being_claimed_is_missed():
 @virtual
 async def test_a_clock_that_leaps_years_is_followed_within_seconds():
     async with World(toy_campaign(**REAL_PACE)).running() as world:
-        with world.server.suffering(ClockJump(by_s=1e6 * 1200 + 1000)):
+        with world.server.under_fault(ClockJump(by_s=1e6 * 1200 + 1000)):
             report = await world.next_report()
 
     assert report.status == "complete"
@@ -103,7 +103,7 @@ async def test_a_clock_that_leaps_years_is_followed_within_seconds():
 async def test_now_takes_the_next_dispatch_and_a_second_run_takes_none_from_the_schedule():
     async with World(toy_campaign(**REAL_PACE), now=True).running() as world:
         first = await world.next_report()
-        with world.server.suffering(Crash()):
+        with world.server.under_fault(Crash()):
             await asyncio.sleep(1)
         second, third = await world.next_report(), await world.next_report()
 
@@ -118,9 +118,9 @@ async def test_now_waits_for_agents_that_start_later():
     world = World(toy_campaign(**REAL_PACE), now=True)
     async with world.running():
         await world.next_report()
-        with world.hosts["head"].suffering(Crash()), world.server.suffering(Crash()):
+        with world.hosts["head"].under_fault(Crash()), world.server.under_fault(Crash()):
             await asyncio.sleep(10)
-        with world.hosts["head"].suffering(Crash()):
+        with world.hosts["head"].under_fault(Crash()):
             await asyncio.sleep(4)
 
         assert (await world.next_report()).status == "complete"
@@ -131,9 +131,9 @@ async def test_now_with_no_agents_is_skipped_and_leaves_the_next_dispatch_its_cy
     async with World(toy_campaign(**REAL_PACE), now=True).running() as world:
         with ExitStack() as faults:
             for host in world.hosts.values():
-                faults.enter_context(host.suffering(Partition()))
+                faults.enter_context(host.under_fault(Partition()))
             await world.next_report()  # they had answered by then
-            with world.server.suffering(Crash()):
+            with world.server.under_fault(Crash()):
                 await asyncio.sleep(1300)
             skipped = await world.next_report()
         scheduled = await world.next_report()

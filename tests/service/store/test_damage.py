@@ -56,7 +56,7 @@ async def test_a_cycle_says_that_its_calibration_was_damaged():
 async def test_a_restart_gets_past_a_damaged_record_and_names_it(kind):
     async with World().running() as world:
         earlier = [await world.next_report() for _ in range(2)]
-        with world.server.suffering(Crash()):
+        with world.server.under_fault(Crash()):
             spoiled = flip_bit(world.database, kind)
             await asyncio.sleep(1)
         assert (await world.next_report()).status == "complete"
@@ -76,7 +76,7 @@ async def test_late_results_for_a_damaged_cycle_do_not_stop_the_feeder(kind):
     async with World().running() as world:
         await world.next_report()
         await world.mid_probe()
-        with world.hosts["inv-1"].suffering(Partition()):
+        with world.hosts["inv-1"].under_fault(Partition()):
             late = await world.next_report()
             before = schema.calibrations.c.learned_at < late.started_at
             flip_bit(world.database, kind, *[before] * (kind == "calibration"))
@@ -96,7 +96,10 @@ async def test_late_results_for_a_damaged_cycle_do_not_stop_the_feeder(kind):
 async def test_so_does_a_report_that_has_become_something_else(content):
     async with World().running() as world:
         await world.next_report()
-        with world.server.suffering(Crash()), world.database.transaction(write=True) as connection:
+        with (
+            world.server.under_fault(Crash()),
+            world.database.transaction(write=True) as connection,
+        ):
             connection.execute(sa.text("UPDATE cycles SET report = :it"), {"it": content})
         assert (await world.next_report()).status == "complete"
 

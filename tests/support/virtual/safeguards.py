@@ -14,7 +14,7 @@ from orchestrator.protocol.echo import Echo
 from orchestrator.protocol.link import Delivery
 from orchestrator.protocol.survey import Survey
 from orchestrator.service.agents.agent_session import AgentSession
-from orchestrator.service.agents.clock_offset import ClockFix
+from orchestrator.service.agents.clock_offset import ClockOffset
 from orchestrator.service.cycle import screening
 from orchestrator.service.report import CycleReport
 from orchestrator.service.reporting import health
@@ -130,7 +130,7 @@ def _failing_on_damage(report_in, row):
 
 def _trusting_clocks():
     trusted = {"zero_at": property(lambda fix: fix.claimed_at), "error_s": 0.0}
-    return patch.multiple(ClockFix, **trusted)
+    return patch.multiple(ClockOffset, **trusted)
 
 
 SAFEGUARDS = [

@@ -196,7 +196,7 @@ class _Saboteur:
         whose, _, what = kind.partition(" ")
         if whose in ("agent", "service"):
             machine = world.server if whose == "service" else world.hosts[self.agent]
-            return machine.suffering(self._host_fault(what))
+            return machine.under_fault(self._host_fault(what))
         if kind in DELIVERY_KINDS:
             return self._delivery_fault(kind)
         device = world.inverters[self.agent]

@@ -62,14 +62,14 @@ def empty_database():
 
 
 class _MortalDatabase(Database):
-    def __init__(self, world, life):
+    def __init__(self, world, process_run):
         super().__init__(world.database.engine)
         self._world = world
-        self._life = life
+        self._process_run = process_run
         self.shared = False  # leases lapse on the server's clock, which is not virtual
 
     def transaction(self, *, write=False):
-        if self._life.over or (write and self._world.store_outages):
+        if self._process_run.over or (write and self._world.store_outages):
             raise StoreError("database or disk is full")
         return super().transaction(write=write)
 
@@ -82,18 +82,18 @@ class ServiceMachine(Machine):
 
     @property
     def alive(self):
-        return self._life is not None and not self._life.over
+        return self._process_run is not None and not self._process_run.over
 
-    async def _main(self, life):
+    async def _main(self, process_run):
         world = self._world
         self.service = Service(
             [world.campaign],
-            link=Connection(life.link, world.broker),
-            database=_MortalDatabase(world, life),
+            link=Connection(process_run.link, world.broker),
+            database=_MortalDatabase(world, process_run),
             numerics=world.numerics,
             clock=self.clock,
         )
-        with self.service.events.watching(lambda event: life.over or world.note(event)):
+        with self.service.events.watching(lambda event: process_run.over or world.note(event)):
             await self.service.run(**world.run_options)
 
 

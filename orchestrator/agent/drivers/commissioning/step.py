@@ -36,7 +36,7 @@ class NotRestoredError(DeviceError):
 
 @dataclass(frozen=True)
 class Reading:
-    """Powers are along the axis that is stepped."""
+    """The inverter's and the meter's values at one instant, along the axis that is stepped."""
 
     at_s: float
     own: float
@@ -109,6 +109,8 @@ class Edge:
 
 @dataclass(frozen=True)
 class Step:
+    """The response to one test step."""
+
     setpoint: float
     out: Edge
     voltage_sign: int
@@ -117,7 +119,7 @@ class Step:
 
 
 class Stepper:
-    """Makes steps, and keeps the longest delays that it has met."""
+    """A step test of one control at a time, which keeps the longest delays that it has met."""
 
     def __init__(
         self, device: Device, subject: Provable, limits: AgentLimits, noise: quiet.Noise
@@ -198,8 +200,8 @@ class Stepper:
 
     async def _confirm_nominal(self) -> None:
         await self._device.check_nominal(settled=True)
-        if self._device.doubt:
-            raise NotRestoredError(f"after a test it was not restored: {self._device.doubt}")
+        if self._device.discrepancy:
+            raise NotRestoredError(f"after a test it was not restored: {self._device.discrepancy}")
 
     async def _baseline(self, control: Candidate) -> Reading:
         readings = [await self._read(control)]

@@ -26,7 +26,10 @@ FOLLOWED_SHARE = 0.3
 
 @dataclass
 class Trial:
-    """`run` fills in the findings as it goes, so that they outlast a stop halfway."""
+    """The commissioning of one inverter's controls.
+
+    `run` fills in the findings as it goes, so that they outlast a stop halfway.
+    """
 
     subject: Provable
     stepper: Stepper

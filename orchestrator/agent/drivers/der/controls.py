@@ -20,6 +20,8 @@ ACCURACY_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Control:
+    """One way to set an inverter's power: its setpoint, enable point and revert timer."""
+
     axis: Axis
     point: str
     enable: str | None
@@ -142,7 +144,7 @@ class FoundControl:
         return {control.point: value, **({control.mirror: -value} if control.mirror else {})}
 
     def preparation(self, revert_s: int) -> dict[str, float]:
-        """What must hold before the value is written: the modes, and the timer's way back."""
+        """What must hold before the value is written: the modes, and what the timer reverts to."""
         control = self.control
         optional: dict[str, float] = dict.fromkeys(control.delays, 0)
         if control.timer and self.has_timer:
@@ -168,8 +170,8 @@ class FoundControl:
                 return f"{name} is stored in flash. Set it to {switches[name]:g} once, by hand"
         if needs_timer and not self.has_timer:
             return "it has no revert timer that can be used; see `allow_no_revert_timer`"
-        if doubt := self._doubt():
-            return doubt
+        if contradiction := self._contradiction():
+            return contradiction
         if needs_timer and self.is_in_force and not self._timer_restores():
             return (
                 "it is in force already, and its revert timer would not bring that setting back; "
@@ -177,19 +179,19 @@ class FoundControl:
             )
         return None
 
-    def _doubt(self) -> str | None:
-        """A setting that the output belies cannot be put back, since the true one is unknown."""
+    def _contradiction(self) -> str | None:
+        """Why the output contradicts the setting. The true one then cannot be restored."""
         control, margin = self.control, ACCURACY_SHARE * self.ratings.kw
         if not self.is_in_force or control.mirror or self.found.differing(control.modes):
             return None
         excess = self.nominal - self._shown
         if control.axis != "limit":
-            belied = abs(excess) > 2 * margin
+            contradicted = abs(excess) > 2 * margin
         elif self.hides_limit:
             return None if excess > margin else "its limit reads zero, and may be in force"
         else:
-            belied = excess > margin and self._shown < 0.9999 * self.ratings.kw
-        if not belied:
+            contradicted = excess > margin and self._shown < 0.9999 * self.ratings.kw
+        if not contradicted:
             return None
         return (
             f"it is set to {self._shown:.4g} while the inverter gives {self.nominal:.4g}, so the "

@@ -11,7 +11,10 @@ MOST_MISSES = 3
 
 
 class Excursion(BaseModel):
-    """Powers are in kW or kvar. It is saved with the settings, so that a restart can check too."""
+    """One control's departure from nominal in a probe, beside the output that was seen.
+
+    Powers are in kW or kvar. It is saved with the settings, so that a restart can check too.
+    """
 
     point: str
     axis: Axis
@@ -58,7 +61,7 @@ class Excursion(BaseModel):
         beyond = max(min(span) - self.seen, self.seen - max(span))
         return self.axis != "limit" and beyond > max(self._accuracy, (max(span) - min(span)) / 2)
 
-    def doubt(self, output: float, *, settled: bool) -> str | None:
+    def discrepancy(self, output: float, *, settled: bool) -> str | None:
         """Why this output, after the probe, does not show the behaviour from before it.
 
         Sunlight and a site's load move on. So once it has settled any other output will do,

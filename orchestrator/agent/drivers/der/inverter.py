@@ -51,6 +51,8 @@ class Inverter:
 
 
 class DerInverter(DerMeter):
+    """The driver of an inverter, over any protocol that gives named points."""
+
     def __init__(self, inverter: Inverter, meter: Metering | None, disk: Disk) -> None:
         super().__init__(meter or inverter.own, inverter.facts)
         self._inverter = inverter
@@ -128,9 +130,9 @@ class DerInverter(DerMeter):
                 await self.check_nominal(settled=False)
 
     async def check_nominal(self, *, settled: bool) -> str | None:
-        if not self._saved.is_in_doubt(settled=settled):
+        if not self._saved.needs_confirming(settled=settled):
             return None
-        return await self._saved.doubt(await self.output(), settled=settled)
+        return await self._saved.discrepancy(await self.output(), settled=settled)
 
     async def describe(self) -> dict[str, str]:
         modes = ", ".join(await self._reactive_modes()) or "none"

@@ -12,6 +12,8 @@ HEADINGS = {"net": "Net injection from", "output": "Own output from", "line": "L
 
 
 class DerMeter:
+    """The driver of a meter, over any protocol that gives named points."""
+
     def __init__(self, reported: Metering, facts: Mapping[str, str]) -> None:
         """`reported` is what goes to the service. `facts` are shown at commissioning."""
         self._reported = reported

@@ -31,6 +31,8 @@ class Snapshot:
 
 
 class Points(Protocol):
+    """A device's points, read and written by name."""
+
     name: str
     """The device's address, for messages."""
 

@@ -19,6 +19,8 @@ class _Record(BaseModel):
 
 
 class Proofs:
+    """The results of one inverter's commissioning, which decide the controls that it offers."""
+
     def __init__(self, disk: Disk, subject: str, *, required: bool) -> None:
         """`subject` names the device, and the settings that a proof depends on."""
         self._disk = disk

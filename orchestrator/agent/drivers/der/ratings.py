@@ -20,7 +20,7 @@ STATES = ("charged_pct", "grid_charging")
 
 @dataclass(frozen=True)
 class Ratings:
-    """All are magnitudes."""
+    """An inverter's ratings, all as magnitudes, and its state of charge."""
 
     kw: float
     kva: float

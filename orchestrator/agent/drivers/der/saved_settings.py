@@ -1,7 +1,7 @@
 """The settings that bring back the behaviour found before a probe.
 
 They are on disk before the first write, and stay there until the inverter's output shows that it
-is back. The way back itself needs no disk.
+is back. Restoring them needs no disk.
 """
 
 import asyncio
@@ -23,6 +23,8 @@ FILE = "found.json"
 
 
 class SavedControl(BaseModel):
+    """The points of one control, as they were before the probe."""
+
     values: dict[str, float]
     """In their units, since scale factors may change."""
     enable: str | None = None
@@ -36,6 +38,8 @@ class SavedControl(BaseModel):
 
 
 class Record(BaseModel):
+    """The content of `found.json`."""
+
     controls: list[SavedControl]
     excursions: list[Excursion] = []
     is_written_back: bool = False
@@ -65,6 +69,8 @@ def _with_full_names(model: int, values: dict[str, float], enable: str | None) -
 
 
 class SavedSettings:
+    """The settings from before a probe, kept until the inverter's output confirms their return."""
+
     def __init__(self, disk: Disk, writer: Writer) -> None:
         self._disk = disk
         self._writer = writer
@@ -95,25 +101,27 @@ class SavedSettings:
         record.is_written_back = True
         return True
 
-    def is_in_doubt(self, *, settled: bool) -> bool:
+    def needs_confirming(self, *, settled: bool) -> bool:
         """A reading that lags can look right too early, so it is always checked once settled."""
         return self._record is not None and (settled or not self._is_back)
 
-    async def doubt(self, output: Setpoint, *, settled: bool) -> str | None:
+    async def discrepancy(self, output: Setpoint, *, settled: bool) -> str | None:
         """Why `output` does not confirm the return. If it does, the settings leave the disk."""
         record = self._record
         assert record
-        doubts = [x.doubt(along(x.axis, output), settled=settled) for x in record.excursions]
-        doubt = next(filter(None, doubts), None)
-        self._is_back = doubt is None
-        if doubt and settled and not self._is_rewritten:
+        discrepancies = [
+            x.discrepancy(along(x.axis, output), settled=settled) for x in record.excursions
+        ]
+        discrepancy = next(filter(None, discrepancies), None)
+        self._is_back = discrepancy is None
+        if discrepancy and settled and not self._is_rewritten:
             self._is_rewritten = True  # only once, so as not to fight whoever comes to mend it
             await self._write_each(record, force=True)
         if settled and self._is_back:
             self._record = None
         with suppress(DeviceError):
-            await self._store(record if doubt else None)
-        return doubt
+            await self._store(record if discrepancy else None)
+        return discrepancy
 
     async def _recall_last_setpoints(self, record: Record) -> None:
         """After a crash, only the device knows them."""

@@ -14,7 +14,7 @@ READ_BACK_EVERY_S = 0.05
 
 @dataclass(frozen=True)
 class Writer:
-    """Every write passes through here, and none reaches a point that is stored in flash."""
+    """The one path for writes to a device. None reaches a point that is stored in flash."""
 
     points: Points
     quirks: Quirks

@@ -13,6 +13,8 @@ LONGEST_GAP = 32
 
 
 class Outstation:
+    """The points that an outstation serves, by the map's names."""
+
     def __init__(
         self,
         session: Session,

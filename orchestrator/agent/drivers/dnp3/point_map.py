@@ -158,6 +158,8 @@ class ControlPoints(Settings):
 
 
 class PointMap(Settings):
+    """The content of a map file."""
+
     measurements: Measurements
     """An inverter's own output, or what a meter or a recloser reads."""
     meters: tuple[Measurements, ...] = ()

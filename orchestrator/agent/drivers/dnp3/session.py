@@ -78,6 +78,8 @@ class _Master(Master):
 
 
 class Session:
+    """A DNP3 master's TCP connection to one outstation."""
+
     def __init__(
         self, host: str, port: int, address: int, master_address: int, timeout_s: float
     ) -> None:

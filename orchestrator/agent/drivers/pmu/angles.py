@@ -53,6 +53,8 @@ class PmuSettings(Settings):
 
 
 class Pmu:
+    """A device's voltage phasors, against the reference at the feeder's source."""
+
     def __init__(self, settings: PmuSettings) -> None:
         self.settings = settings
         own = settings.host, settings.port, settings.idcode

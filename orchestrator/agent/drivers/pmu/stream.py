@@ -16,6 +16,8 @@ KEPT_FRAMES = 120
 
 
 class Stream:
+    """A C37.118.2 connection, with its latest data frames."""
+
     def __init__(self, host: str, port: int, idcode: int) -> None:
         self.name = f"PMU {host}:{port} (idcode {idcode})"
         self._problem = "it has sent no data yet"

@@ -19,7 +19,7 @@ from orchestrator.files.problems import did_you_mean
 
 
 class _Units:
-    """Each address gets one connection, and each unit one discovery."""
+    """The Modbus units in use. Each address gets one connection, and each unit one discovery."""
 
     def __init__(self, defaults: Quirks) -> None:
         self._defaults = defaults

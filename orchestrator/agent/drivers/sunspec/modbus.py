@@ -42,7 +42,7 @@ class RefusedError(DeviceError):
 
 
 class Connection:
-    """Units behind one address share it, since some devices accept only one."""
+    """A Modbus connection. Units behind one address share it, as some devices accept only one."""
 
     def __init__(self, address: Address, timeout_s: float) -> None:
         self.name = address.serial_port or f"{address.host}:{address.port}"

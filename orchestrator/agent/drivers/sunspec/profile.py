@@ -38,6 +38,8 @@ class Habits(Settings):
 
 
 class Profile(Settings):
+    """The quirks of one make or model, with their sources."""
+
     make: Annotated[str, Field(pattern=r"\w")]
     """The first words of `Mn` in model 1, in any letter case."""
     models: tuple[str, ...] = ()

@@ -38,6 +38,8 @@ class Nameplate(NamedTuple):
 
 
 class Unit:
+    """One Modbus unit, and the SunSpec models in its map."""
+
     def __init__(self, connection: Connection, number: int, instances: Sequence[Instance]) -> None:
         self.connection = connection
         self.number = number

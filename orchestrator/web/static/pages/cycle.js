@@ -201,7 +201,7 @@ function agentsPanel({ agents }) {
     { title: "Agent", sort: (agent) => agent.id, cell: (agent) => agent.id },
     { title: "Role", cell: (agent) => agent.role },
     timing("Clock offset", "clock_offset_s"),
-    timing("Clock doubt", "clock_error_s", true),
+    timing("Clock uncertainty", "clock_error_s", true),
     timing("Step delay", "step_delay_s"),
   ];
   return panel(`${agents.length} agents`, table(columns, { rows: agents }));
