@@ -14,6 +14,8 @@ class Limits(Section):
     u_max_pu: PositiveFloat = 1.05
     u_margin_pu: float = Field(default=0.005, ge=0, le=0.05)
     """How far a probe may push a voltage that is outside its limits, or this close to them."""
+    never_further_out: bool = True
+    """With live voltages, plan no move towards a limit that a voltage may already have passed."""
     u_step_pu: PositiveFloat = 0.02
     """The largest change of any voltage at a change of slot, or at an abort."""
     rating_margin: float = Field(default=0.05, ge=0, le=0.5)
