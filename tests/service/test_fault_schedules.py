@@ -21,8 +21,9 @@ def test_a_store_that_returns_as_a_cycle_starts_leaves_no_earlier_cycle_open(see
     assert play_schedule(seed).violations == []
 
 
-def test_late_copies_of_an_older_and_a_newer_report_leave_the_newer_with_the_dispatcher():
-    assert play_schedule(827).violations == []
+@pytest.mark.parametrize("seed", [827, 4079])
+def test_a_late_copy_of_an_older_report_misleads_nobody(seed):
+    assert play_schedule(seed).violations == []
 
 
 @pytest.mark.parametrize("safeguard", SAFEGUARDS, ids=lambda safeguard: safeguard.name)

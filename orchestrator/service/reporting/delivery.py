@@ -306,6 +306,8 @@ class ReportDelivery:
             self._published = _Published.model_validate_json(delivery.payload)
         except ValidationError:  # it was cleared, or is not ours
             self._published = None
+        if self._published and self.covered_until:  # the dispatcher now holds this one
+            self.covered_until = min(self.covered_until, self._published.valid_until)
         if self._report and not self._is_published(self._report):
             self._retained = False  # even if a late copy of ours should come next
             # Not at once, lest two services that each believe theirs newer flood the broker.

@@ -97,6 +97,20 @@ async def test_the_report_is_put_back_when_something_else_takes_its_place(intrud
 
 
 @virtual
+async def test_the_operator_is_told_while_an_older_report_stands_in_at_the_dispatch():
+    async with World().running() as world:
+        await delivered(world)
+        older = world.broker.retained[REPORT]
+        newer = await delivered(world)
+        await asyncio.sleep(newer.dispatch_at.timestamp() - 0.2 - world.clock())
+        world.broker.send(REPORT, older, retain=True)
+        await asyncio.sleep(0.1)
+        assert Cause.REPORT_OVERDUE in causes(world)
+        await asyncio.sleep(2)
+        assert Cause.REPORT_OVERDUE not in causes(world)
+
+
+@virtual
 async def test_a_report_that_the_broker_loses_in_silence_is_back_before_its_dispatch():
     async with World().running() as world:
         report = await delivered(world)
