@@ -5,7 +5,7 @@ import pytest
 import structlog
 from hypothesis import settings
 
-from tests.support import SHARED
+from tests.support import NO_SHARED, SHARED
 
 _CACHE = tempfile.TemporaryDirectory()  # so that no test reads or fills the user's own
 os.environ["XDG_CACHE_HOME"] = _CACHE.name
@@ -17,8 +17,8 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared():
     """The folder of public feeders and scored cases, beside the checkout."""
-    if not (SHARED / "feeders").is_dir():
-        pytest.skip("../shared is absent")
+    if not SHARED.is_dir():
+        pytest.skip(NO_SHARED)
     return SHARED
 
 
@@ -41,7 +41,9 @@ def pytest_make_collect_report():
 
 
 def _fail_skip_in_ci(report):
-    if report.skipped and os.environ.get("CI"):
+    """CI installs every program that a test needs, but a clone may well have no ../shared."""
+    excused = not SHARED.is_dir() and NO_SHARED in str(report.longrepr)
+    if report.skipped and os.environ.get("CI") and not excused:
         report.outcome = "failed"
         report.longrepr = f"A skip fails in CI: {report.longrepr}"
     return report

@@ -7,13 +7,11 @@ import subprocess
 import sys
 import tomllib
 
-import pytest
-
 from orchestrator.agent.disk import Folder
 from orchestrator.agent.drivers.config import read_agent_config
 from orchestrator.agent.spool import Spool
 from orchestrator.logs import get_logger
-from tests.support import ROOT, SHARED
+from tests.support import ROOT
 from tests.support.processes import until
 
 WITHOUT_THE_REST = """
@@ -43,10 +41,8 @@ def test_the_agent_alone_has_the_same_version_and_bounds_and_needs_nothing_else(
     subprocess.run([sys.executable, "-c", WITHOUT_THE_REST, *absent], check=True, cwd=ROOT)
 
 
-async def test_the_configuration_and_spool_of_the_last_release_open_whole(tmp_path):
-    released = SHARED / "released/04ff0cd/agent"
-    if not released.is_dir():
-        pytest.skip("../shared is absent")
+async def test_the_configuration_and_spool_of_the_last_release_open_whole(shared, tmp_path):
+    released = shared / "released/04ff0cd/agent"
     shutil.copytree(released, tmp_path / "agent")
     config, sent = read_agent_config(tmp_path / "agent/inv-1.yaml"), []
     spool = Spool(Folder(config.state_dir / "spool"), sent.append, get_logger())

@@ -6,6 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
+NO_SHARED = "../shared is absent"
 CONFIGS = ROOT / "configs"
 GRIDPROBE = str(Path(sys.executable).with_name("gridprobe"))
 

@@ -17,6 +17,8 @@ _MASTERS = ("*/*.m", "*/*.json", "*/*Master*", "ieee13/*Nodeckt.dss", "ieee3[47]
 
 def shared_feeders():
     """The path of every master file, relative to the shared feeders' folder."""
+    if not SHARED.is_dir():  # one name, for the fixture `shared` to skip with its reason
+        return ["absent"]
     folder = SHARED / "feeders"
     found = (path for pattern in _MASTERS for path in folder.glob(pattern))
     return sorted(path.relative_to(folder).as_posix() for path in found)
