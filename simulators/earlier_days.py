@@ -8,14 +8,12 @@ from pathlib import Path
 
 from orchestrator.campaign.meter_history.reader import read_meter_history
 from orchestrator.probing.backtest import Learner
-from orchestrator.probing.capability import Capability
-from orchestrator.probing.design.planner import plan_probes
 from orchestrator.probing.estimation.results import Estimate
 from orchestrator.service.store.database import Database, database_url
 from orchestrator.service.store.ledger import Learned, Ledger
 from simulators.lifelike.meter_history import DAY_S, CustomerMeters
-from simulators.lifelike.sky import CLEAR_NOON
 from simulators.plant import Plant
+from simulators.recording import RepeatedProbe
 
 DAYS = 3
 BUDGET_S = 6.0
@@ -42,7 +40,7 @@ class EarlierDays:
 
     def run(self) -> Iterator[Day]:
         """Each day has as many cycles as its share of the time allows, and one at least."""
-        steps_kva, now_s = self._steps_kva(), time.time()
+        probe, now_s = RepeatedProbe(self._plant, self._seed), time.time()
         for day in range(DAYS):
             if day == 1:
                 self._connect_meters(now_s)
@@ -50,7 +48,7 @@ class EarlierDays:
             deadline_s, cycles = time.monotonic() + BUDGET_S / DAYS, []
             while at_s < ends_s - 1:
                 began_s = time.monotonic()
-                cycles.append(self._cycle(steps_kva, at_s))
+                cycles.append(self._cycle(probe, at_s))
                 affordable = int((deadline_s - began_s) / (time.monotonic() - began_s))
                 at_s += max((ends_s - at_s) / max(affordable, 1), DAY_S / MOST_CYCLES_A_DAY)
             yield Day(day > 0, cycles)
@@ -63,28 +61,8 @@ class EarlierDays:
                 await ledger.take_over()
                 await ledger.add_learned(Learned(calibration.at, calibration.to_bytes()))
 
-    def _steps_kva(self) -> list[dict[str, complex]]:
-        """One plan serves them all. PV steps only the vars that it has to spare in full sun."""
-        capabilities = {}
-        for each in self._campaign.inverters:
-            sunny_kw = CLEAR_NOON * each.kva
-            in_sun = Capability(kva=each.kva, p_kw=sunny_kw, p_min_kw=sunny_kw)
-            capabilities[each.id] = in_sun if each.kind == "pv" else Capability(kva=each.kva)
-        plan = plan_probes(self._campaign, capabilities, seed=self._seed)
-        return [
-            {x.id: x.setpoints[slot].kva - x.nominal.kva for x in plan.schedules}
-            for slot in range(plan.slots)
-        ]
-
-    def _cycle(
-        self, steps_kva: list[dict[str, complex]], at_s: float
-    ) -> tuple[Estimate, dict[str, complex]]:
-        plant = self._plant
-        plant.time_s = at_s
-        nominal = {each.id: plant.nominal_kva(each) for each in self._campaign.inverters}
-        slots = [{id_: nominal[id_] + kva for id_, kva in slot.items()} for slot in steps_kva]
-        record = plant.probe(slots, at_s)
-        at = datetime.fromtimestamp(at_s, UTC)
+    def _cycle(self, probe: RepeatedProbe, at_s: float) -> tuple[Estimate, dict[str, complex]]:
+        record, at = probe.at(at_s), datetime.fromtimestamp(at_s, UTC)
         return self._learner.estimate(record.readings, at), record.loads
 
     def _connect_meters(self, now_s: float) -> None:

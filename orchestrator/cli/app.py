@@ -10,7 +10,7 @@ import typer
 from orchestrator.errors import GridprobeError, InputError
 
 PANELS = {
-    "Start": ["demo", "init", "schema"],
+    "Start": ["demo", "init", "simulate_history", "schema"],
     "Study a feeder": ["check", "advise", "plan", "meters", "estimate", "backtest"],
     "Dispatch": ["dispatch"],
     "Run": ["run", "doctor", "agent", "broker_config", "copy_history"],

@@ -49,9 +49,12 @@ class CustomerMeters:
         p_kw[:, rng.random(len(self._buses)) < MISSED_SHARE] = np.nan
         return MeterHistory(self._buses, day * DAY_S + HOUR_S * np.arange(1, 25), HOUR_S, p_kw)
 
+    def first_day_not_due(self, now_s: float) -> int:
+        return int((now_s - self._delay_s) // DAY_S)
+
     def deliver(self, folder: Path, now_s: float) -> None:
         """Write each recent day that is due by now and is not there yet."""
-        due = int((now_s - self._delay_s) // DAY_S)
+        due = self.first_day_not_due(now_s)
         try:
             folder.mkdir(parents=True, exist_ok=True)
             for day in range(due - DAYS_AT_START, due):
