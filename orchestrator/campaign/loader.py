@@ -17,7 +17,17 @@ from orchestrator.grid.importers import read_feeder
 
 
 def load_campaign(path: Path | str) -> Campaign:
-    """In the result, paths are absolute and the device table's rows are among the devices."""
+    """A checked campaign with its feeder read.
+
+    In the result, paths are absolute and the device table's rows are among the devices.
+
+    Args:
+        path: The campaign's YAML file. Paths in it are relative to this file.
+
+    Raises:
+        InputError: The campaign, its feeder or its device table cannot be used. `problems` has
+            every fault, each with its file and line.
+    """
     file, problems = YamlFile(Path(path)), Problems()
     settings = None
     with problems.collect():

@@ -37,10 +37,17 @@ class Broker:
     def at(
         cls, url: str, credentials: Path | None = None, *, allow_plain: bool = False
     ) -> "Broker":
-        """Check a broker URL and read the secrets that go with it.
+        """The broker at a URL, with the secrets that go with it.
 
-        The `credentials` folder may hold `ca.crt`, `client.crt` with `client.key`, and `username`
-        with `password`. GRIDPROBE_MQTT_USERNAME and GRIDPROBE_MQTT_PASSWORD stand in for the last.
+        Args:
+            url: `mqtt://host:port` or `mqtts://host:port`.
+            credentials: A folder that may hold `ca.crt`, `client.crt` with `client.key`, and
+                `username` with `password`. GRIDPROBE_MQTT_USERNAME and GRIDPROBE_MQTT_PASSWORD
+                stand in for the last two.
+            allow_plain: Accept `mqtt://` beyond loopback.
+
+        Raises:
+            InputError: The URL or the credentials cannot be used.
         """
         scheme, host, port = _split(url)
         if credentials is not None and not credentials.is_dir():

@@ -78,7 +78,13 @@ class Service:
     async def run(
         self, *, now: bool = False, cycles: int | None = None, files: CampaignFiles | None = None
     ) -> None:
-        """Until cancelled, or until each feeder has seen `cycles` end. `files` are followed."""
+        """Run every feeder's cycles until cancelled.
+
+        Args:
+            now: Start the first cycle once the agents are online, and not on schedule.
+            cycles: Return once each feeder has ended this many.
+            files: Campaign files to follow as they change.
+        """
         async with AsyncExitStack() as stack:
             stack.enter_context(self.events.watching(self.metrics.observe))
             stack.enter_context(self.events.watching(self._supervisor.count))
@@ -162,7 +168,18 @@ async def open_service(
     database: str | None = None,
     executor: Executor | None = None,
 ) -> AsyncIterator[Service]:
-    """A service on a real broker and database, with local worker processes by default."""
+    """A service on a real broker and database, as a context manager. Await its `run`.
+
+    Args:
+        campaigns: One for each feeder, from `load_campaign`.
+        broker: The MQTT broker, from `Broker.at`.
+        data_dir: The folder of the SQLite file. It is made if it is missing.
+        database: A `postgresql://` or `sqlite:///` URL, in place of that file.
+        executor: Where to plan and estimate; by default, on local worker processes.
+
+    Raises:
+        InputError: A campaign cannot run on its schedule, or the database cannot be used.
+    """
     names = [campaign.name for campaign in campaigns]
     problems = [
         f"campaign {campaign.name}: {obstacle}"

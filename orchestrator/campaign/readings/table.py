@@ -54,9 +54,16 @@ class ReadingsTable(list[Reading]):
 
 
 def read_readings(path: Path | str) -> list[Reading]:
-    """The rows in order of slot, bus and phase. A row repeated exactly counts once.
+    """One cycle's readings, in order of slot, bus and phase.
 
-    Rows that a column `valid` marks false, as in the service's exports, are left out.
+    A row repeated exactly counts once. Rows that a column `valid` marks false, as in the service's
+    exports, are left out.
+
+    Args:
+        path: A CSV or xlsx table with the columns slot, bus, phase, u_pu, theta_deg, p_kw, q_kvar.
+
+    Raises:
+        InputError: The table cannot be read. `problems` names each faulty row.
     """
     table = read_table(Path(path), _COLUMNS)
     return _one_cycle(Path(path), table, table.rows)
