@@ -1,11 +1,9 @@
 """Options of the commands that connect to a broker."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
-
-from orchestrator.logs import LogLevel
 
 BrokerUrl = Annotated[
     str,
@@ -30,5 +28,6 @@ AllowPlain = Annotated[
     typer.Option("--allow-plain-mqtt", help="Accept unencrypted MQTT beyond loopback."),
 ]
 LogLevelOption = Annotated[
-    LogLevel, typer.Option("--log-level", envvar="GRIDPROBE_LOG_LEVEL", help="The least to log.")
+    Literal["debug", "info", "warning", "error"],
+    typer.Option("--log-level", envvar="GRIDPROBE_LOG_LEVEL", help="The least to log."),
 ]

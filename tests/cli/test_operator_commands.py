@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import os
+import re
 import sys
 from dataclasses import replace
 
@@ -12,6 +14,7 @@ from orchestrator.campaign.readings.table import read_readings
 from orchestrator.cli.app import main
 from orchestrator.service.numerics import estimate_cycle
 from orchestrator.service.store import schema
+from tests.support import gridprobe
 from tests.support.bit_rot import flip_bit
 from tests.support.stored import AWKWARD, NOON, PERIOD, bare_cycle, example, moved, store
 from tests.support.web import open_database, served_in_a_thread, weekly_campaign
@@ -186,3 +189,23 @@ def test_a_damaged_report_is_named_and_the_others_are_exported(run, reports, tmp
     assert f"{reports[1].cycle_id} is left out: its stored report is damaged" in err
     code, out, _ = run("show", reports[1].cycle_id)
     assert (code, "damaged" in out) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("command", "too_heavy"),
+    [
+        ("--help", "numpy pydantic sqlalchemy structlog"),
+        ("pause", "numpy sqlalchemy"),
+        ("status", "alembic pyarrow scipy"),
+        ("history", "alembic pyarrow scipy"),
+    ],
+)
+@pytest.mark.usefixtures("reports")
+def test_a_light_command_loads_no_library_that_it_does_not_need(command, too_heavy, tmp_path):
+    settings = {"GRIDPROBE_DATA_DIR": str(tmp_path), "PYTHONPROFILEIMPORTTIME": "1"}
+    result = gridprobe(command, env=os.environ | settings)
+
+    loaded = set(re.findall(r"\| +(\w+)$", result.stderr, flags=re.MULTILINE))
+    assert "typer" in loaded
+    assert "Traceback" not in result.stderr
+    assert loaded & set(too_heavy.split()) == set()

@@ -57,7 +57,8 @@ def backtest(
             if as_json:
                 typer.echo(result.model_dump_json())
             results.append(result.model_copy(update={"voltages": ()}))
-    scorecard = None if history is None else score(campaign, history, results)
+    with working("Scoring"):
+        scorecard = None if history is None else score(campaign, history, results)
     Console(stderr=as_json).print(backtest_summary(results, scorecard, has_history=bool(history)))
     if canvas and scorecard:
         from orchestrator.cli.plots.backtest import draw_scorecard

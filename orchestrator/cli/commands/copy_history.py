@@ -22,6 +22,7 @@ def copy_history(
 
     Example: gridprobe copy-history --data-dir gridprobe-data --database postgresql://me@db/probes
     """
+    from orchestrator.cli.views.progress import working
     from orchestrator.service.store import transfer
     from orchestrator.service.store.database import Database, database_url
 
@@ -31,6 +32,7 @@ def copy_history(
     with (
         Database.open(database_url(data_dir), create=False) as source,
         Database.open(url) as target,
+        working("Copying"),
     ):
         copied = transfer.copy_history(source, target)
     for feeder, cycles in copied.items():

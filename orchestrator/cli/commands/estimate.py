@@ -31,12 +31,13 @@ def estimate(
     """
     import orchestrator
     from orchestrator.cli.views.loads import loads_table, zip_table
+    from orchestrator.cli.views.progress import working
     from orchestrator.probing.estimation.zip_loads import zip_loads
 
-    campaign = orchestrator.load_campaign(campaign_path)
-    readings = orchestrator.read_readings(readings_path)
-    state = read_state(state_path)
-    with Console(stderr=True).status("Estimating"):
+    with working("Estimating"):
+        campaign = orchestrator.load_campaign(campaign_path)
+        readings = orchestrator.read_readings(readings_path)
+        state = read_state(state_path)
         result = orchestrator.estimate(campaign, readings, state=state)
         zips = zip_loads(campaign, readings, state=state) if with_zip else None
     if as_json:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -65,6 +65,7 @@ def export(
     Example: gridprobe export loads --format opendss --out now.dss
     """
     from orchestrator.cli.records import LATEST, find_cycle, open_store, reports_in
+    from orchestrator.cli.views.progress import working
     from orchestrator.service.store.queries import Selection, feeder_names
 
     form = form or FORMAT_OF_SUFFIX.get(out.suffix.lower() if out else "", "csv")
@@ -83,7 +84,8 @@ def export(
         if tabulate and any(span):
             feeder = feeder and choose_feeder(feeder_names(connection), feeder)
             reports = reports_in(connection, Selection(feeder, None, *span))
-            _write(_table(form, subject, reports, now), out)
+            with working("Exporting") if out else nullcontext():  # else the rows are the progress
+                _write(_table(form, subject, reports, now), out)
             return
         stored = find_cycle(connection, cycle, feeder, estimated=True)
     report = stored.report
@@ -111,6 +113,7 @@ def _table(
 def _export_network(
     stored: "StoredCycle", form: Format, feeder_file: Path | None, now: datetime, out: Path | None
 ) -> None:
+    from orchestrator.cli.views.progress import working
     from orchestrator.exports.operating_point import OperatingPoint
     from orchestrator.exports.tables import Stamp
 
@@ -120,7 +123,8 @@ def _export_network(
         from orchestrator.exports.pandapower_net import pandapower_json as convert
 
     stamp, path = Stamp.of(stored.report, now), (feeder_file or stored.campaign.feeder).resolve()
-    network = convert(OperatingPoint.of(stored.campaign, stored.report), path, stamp)
+    with working("Solving the case"):
+        network = convert(OperatingPoint.of(stored.campaign, stored.report), path, stamp)
     _write([network.text], out)
     typer.echo(stamp.sentence, err=True)
     typer.echo(

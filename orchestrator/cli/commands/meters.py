@@ -61,8 +61,8 @@ def meters(
     from orchestrator.cli.views.meters import ids_text, meters_view
 
     canvas = Canvas(plot_path) if plot_path else None
-    campaign = orchestrator.load_campaign(campaign_path)
     with working("Reading the meter history"):
+        campaign = orchestrator.load_campaign(campaign_path)
         survey = Survey(campaign, history_path)
         if readings_path:
             cycles = read_cycles(readings_path)

@@ -59,6 +59,7 @@ def run(
 
     Example: gridprobe run north-12.yaml --broker mqtt://127.0.0.1:1883 --now
     """
+    from orchestrator.cli.views.progress import working
     from orchestrator.logs import configure_logging
     from orchestrator.protocol.broker import Broker
     from orchestrator.service.fleet.campaign_files import CampaignFiles
@@ -71,7 +72,8 @@ def run(
     configure_logging(log_level)
     address = Broker.at(broker, credentials, allow_plain=allow_plain)
     listen_at = Address.parse(http)
-    files = CampaignFiles(campaigns)
+    with working("Reading the campaigns"):
+        files = CampaignFiles(campaigns)
     printer = _Printer(as_json=as_json)
 
     async def serve(executor: Executor | None) -> None:

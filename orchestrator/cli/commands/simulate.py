@@ -141,6 +141,7 @@ def simulate(
 
     from orchestrator.campaign.loader import load_campaign
     from orchestrator.campaign.meter_history.reader import read_meter_history
+    from orchestrator.cli.views.progress import working
     from orchestrator.logs import configure_logging, get_logger
     from orchestrator.signals import run_until_signalled
     from simulators.agents.running import running_agents
@@ -151,7 +152,8 @@ def simulate(
     kit = _Kit(sunspec, legacy, profile, dnp3, pmu)
     kit.check(has_broker=bool(broker), writes_configs=bool(agent_configs))
     configure_logging(log_level)
-    loaded = load_campaign(campaign)
+    with working("Reading the feeder"):
+        loaded = load_campaign(campaign)
     faults = read_scenario(scenario, loaded) if scenario else None
     recorded = read_meter_history(loaded, loads) if loads else None
     agents = _agents_to_run(loaded, without or [])

@@ -1,7 +1,10 @@
 """An estimate, as a table and a few lines."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Group
@@ -9,7 +12,9 @@ from rich.table import Table
 from rich.text import Text
 
 from orchestrator.probing.estimation.results import Estimate, Power
-from orchestrator.probing.estimation.zip_loads import Zip, ZipLoads
+
+if TYPE_CHECKING:  # so that the commands that only read load no estimator
+    from orchestrator.probing.estimation.zip_loads import Zip, ZipLoads
 
 MOST_ROWS = 60
 

@@ -1,7 +1,7 @@
 """A sign of life during long work."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 from rich.console import Console
@@ -33,9 +33,10 @@ def counting(items: Iterable[T], task: str, total: int) -> Iterator[T]:
         yield from progress.track(items, total=total, description=task)
 
 
-def _on_terminal(*columns: ProgressColumn) -> Progress:
+@contextmanager
+def _on_terminal(*columns: ProgressColumn) -> Iterator[Progress]:
+    """Elsewhere it is never started, as older versions of Rich would leave an empty line."""
     console = Console(stderr=True)
-    hidden = not console.is_terminal
-    return Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, disable=hidden
-    )
+    progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    with progress if console.is_terminal else nullcontext():
+        yield progress

@@ -4,8 +4,11 @@ An error needs someone now: the dispatcher is not being served, or an inverter m
 A cycle that ends without an estimate is a warning: the dispatcher is told, in its report.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from datetime import datetime
+from typing import TYPE_CHECKING
 
 from orchestrator.files.problems import some_of
 from orchestrator.output import unread_outputs
@@ -14,10 +17,12 @@ from orchestrator.protocol.clock import monotonic
 from orchestrator.service.fleet.sharing import Sharing
 from orchestrator.service.report import CycleReport, utc
 from orchestrator.service.reporting.notices import Cause, Level, Notice
-from orchestrator.service.runner.runner import FeederRunner
 from orchestrator.service.store.database import Database
 from orchestrator.service.store.ledger import DAMAGE_NOTICE_PERIOD
 from orchestrator.service.store.queries import CycleSummary
+
+if TYPE_CHECKING:  # so that the commands that only read load no estimator
+    from orchestrator.service.runner.runner import FeederRunner
 
 STARTUP_S = 10.0
 CLOCK_OFFSET_S = 1.0

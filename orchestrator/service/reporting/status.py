@@ -1,16 +1,21 @@
 """A feeder at a glance."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from datetime import datetime
+from typing import TYPE_CHECKING
 
 from orchestrator.campaign.sections.devices import Inverter, Meter
 from orchestrator.probing.estimation.results import Result
 from orchestrator.service.agents.roster import Roster
-from orchestrator.service.cycle.cycle import Cycle
 from orchestrator.service.report import CycleReport, CycleStatus, Interval, StepName, StepTime, utc
 from orchestrator.service.reporting.health import of_runner, of_schedule
 from orchestrator.service.reporting.notices import Notice, gravest_first
-from orchestrator.service.runner.runner import FeederRunner
+
+if TYPE_CHECKING:  # so that the commands that only read load no estimator
+    from orchestrator.service.cycle.cycle import Cycle
+    from orchestrator.service.runner.runner import FeederRunner
 
 
 class AgentStatus(Result):
@@ -29,7 +34,7 @@ class AgentStatus(Result):
     """Its return to nominal has failed, or is unconfirmed."""
 
     @classmethod
-    def of(cls, device: Meter, roster: Roster) -> "AgentStatus":
+    def of(cls, device: Meter, roster: Roster) -> AgentStatus:
         seen = roster.last_seen.get(device.id)
         return cls(
             id=device.id,
@@ -54,7 +59,7 @@ class LiveCycle(Result):
     interval: Interval | None
 
     @classmethod
-    def of(cls, cycle: Cycle) -> "LiveCycle":
+    def of(cls, cycle: Cycle) -> LiveCycle:
         return cls(
             cycle_id=cycle.report.cycle_id,
             dispatch_at=cycle.report.dispatch_at,
@@ -76,7 +81,7 @@ class CycleBrief(Result):
     valid_until: datetime
 
     @classmethod
-    def of(cls, report: CycleReport | None, now: datetime) -> "CycleBrief | None":
+    def of(cls, report: CycleReport | None, now: datetime) -> CycleBrief | None:
         if report is None:
             return None
         named = report.model_dump(include=set(cls.model_fields))

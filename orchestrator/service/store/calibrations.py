@@ -6,7 +6,6 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
-from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.service.store.damage import Damage, decoded
 from orchestrator.service.store.schema import calibrations
 
@@ -51,6 +50,8 @@ def read_calibration(connection: sa.Connection, feeder: str, at: datetime) -> by
 
     def checked(content: bytes) -> bytes:
         if row.crc32 is None:  # from before checksums, so only decoding it can tell
+            from orchestrator.probing.estimation.calibration import Calibration  # slow to load
+
             Calibration.from_bytes(content)
         elif row.crc32 != zlib.crc32(content):
             raise ValueError("its checksum is wrong")

@@ -10,13 +10,10 @@ from pathlib import Path
 from typing import TypeVar
 
 import sqlalchemy as sa
-from alembic import command
-from alembic.config import Config
-from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
 from sqlalchemy.dialects import postgresql, sqlite
 
 from orchestrator.errors import GridprobeError, InputError, needs_extra
+from orchestrator.service.store import schema
 
 FILE_NAME = "gridprobe.sqlite"
 MIN_FREE_BYTES = 32 * 1024 * 1024
@@ -94,26 +91,31 @@ class Database:
             database.engine.dispose()
 
     def migrate(self) -> None:
-        config = Config()
-        location = str(Path(__file__).with_name("migrations"))
-        config.set_main_option("script_location", location.replace("%", "%%"))
-        scripts = ScriptDirectory.from_config(config)
         try:
             with self.transaction() as connection:
-                found = MigrationContext.configure(connection).get_current_revision()
-            if found and found not in {script.revision for script in scripts.walk_revisions()}:
-                raise InputError(
-                    f"{self}: its schema ({found}) is from a newer gridprobe than this one "
-                    f"({scripts.get_current_head()}). Upgrade gridprobe, or use another database."
-                )
-            if found != scripts.get_current_head():
-                with self.transaction(write=True) as connection:
-                    if self.shared:  # services that start together migrate one after another
-                        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(MIGRATION_LOCK)))
-                    config.attributes["connection"] = connection
-                    command.upgrade(config, "head")
+                found = _revision(connection)
+            if found != schema.REVISION:
+                self._upgrade_from(found)
         except StoreError as error:
             raise InputError(f"{self}: cannot be used as gridprobe's database: {error}") from None
+
+    def _upgrade_from(self, found: str | None) -> None:
+        from alembic import command, config, script  # slow to load, and seldom needed
+
+        settings = config.Config()
+        location = str(Path(__file__).with_name("migrations"))
+        settings.set_main_option("script_location", location.replace("%", "%%"))
+        known = script.ScriptDirectory.from_config(settings).walk_revisions()
+        if found and found not in {migration.revision for migration in known}:
+            raise InputError(
+                f"{self}: its schema ({found}) is from a newer gridprobe than this one "
+                f"({schema.REVISION}). Upgrade gridprobe, or use another database."
+            )
+        with self.transaction(write=True) as connection:
+            if self.shared:  # services that start together migrate one after another
+                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(MIGRATION_LOCK)))
+            settings.attributes["connection"] = connection
+            command.upgrade(settings, schema.REVISION)
 
     @contextmanager
     def transaction(self, *, write: bool = False) -> Iterator[sa.Connection]:
@@ -180,6 +182,13 @@ class Database:
                     f"{self._file}: another gridprobe service is using it. {remedy}"
                 ) from None
             yield
+
+
+def _revision(connection: sa.Connection) -> str | None:
+    if not sa.inspect(connection).has_table("alembic_version"):
+        return None
+    revision: str | None = connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
+    return revision
 
 
 def _sqlite_file(url: sa.URL) -> Path | None:

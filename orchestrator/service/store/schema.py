@@ -4,6 +4,9 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
+REVISION = "0002"
+"""The migration that makes these tables."""
+
 RowId = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
 
 

@@ -21,9 +21,8 @@ REAL_PACE = {"dispatch_every_min": 20, "lead_s": None}
 async def test_72_cycles_a_day_each_before_its_dispatch_across_a_clock_change(
     day, local_zone, monkeypatch
 ):
-    monkeypatch.setattr(
-        "orchestrator.service.runner.maintenance.POLL_EVERY_S", 600
-    )  # only for speed
+    for only_for_speed in ("runner.maintenance.POLL_EVERY_S", "run.CHECK_HEALTH_EVERY_S"):
+        monkeypatch.setattr(f"orchestrator.service.{only_for_speed}", 600)
     start = datetime(*day, tzinfo=UTC)
     end = start + timedelta(days=1)
     assert start.astimezone().utcoffset() != end.astimezone().utcoffset()

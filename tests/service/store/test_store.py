@@ -123,6 +123,7 @@ def test_a_campaign_comes_back_with_its_feeder_intact(name):
 async def test_retention_drops_details_first_and_then_cycles(database, monkeypatch):
     monkeypatch.setattr("orchestrator.service.runner.maintenance.POLL_EVERY_S", 3600)
     monkeypatch.setattr("orchestrator.service.runner.schedule.JUMP_WATCH_S", 3600)
+    monkeypatch.setattr("orchestrator.service.run.CHECK_HEALTH_EVERY_S", 3600)
     settings = {"dispatch_every_min": 180, "keep_days": 1, "keep_details_days": 0.5}
     async with World(toy_campaign(1, **settings), database=database).running() as world:
         await asyncio.sleep(2 * 86_400 + 3600)
