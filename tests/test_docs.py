@@ -5,9 +5,21 @@ import re
 import grimp
 import pytest
 
+from orchestrator.agent.drivers.der.settings import DeviceSettings
+from orchestrator.agent.drivers.pmu.angles import PmuSettings
+from orchestrator.agent.drivers.sunspec.profile import Habits
+from orchestrator.agent.drivers.sunspec.quirks import Quirks
+from orchestrator.agent.limits import AgentLimits
+from orchestrator.campaign.model import CampaignFile
+from orchestrator.campaign.sections.devices import Inverter
+from orchestrator.campaign.sections.envelope_rules import EnvelopeRules
+from orchestrator.campaign.sections.limits import Limits
+from orchestrator.campaign.sections.operation import Blackout
+from orchestrator.campaign.sections.uncertainty import Learning, Uncertainty
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [*sorted(ROOT.glob("*.md")), *MANUAL]
 
 
 def test_the_table_of_packages_matches_the_imports():
@@ -39,5 +51,47 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    readme, *pages = PAGES
-    assert [page.name for page in pages if f"docs/{page.name}" not in readme.read_text()] == []
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in MANUAL if f"docs/{page.name}" not in readme] == []
+
+
+def documented_defaults(page, heading):
+    """By key, from the first table under `heading` that has a column Default."""
+    text = (ROOT / "docs" / page).read_text().partition(heading)[2]
+    table = re.search(r"\| Default \|.*\n.*\n((?:\|.*\n)+)", text)[1]
+    for row in table.splitlines():
+        keys, defaults = row.split("|")[1:3]
+        keys, defaults = re.findall(r"`(\w+)`", keys), defaults.strip().split(", ")
+        # One default serves all its keys. If there are too few, the first keys have none.
+        defaults = defaults * len(keys) if len(defaults) == 1 else [""] * len(keys) + defaults
+        yield from zip(keys, defaults[len(defaults) - len(keys) :], strict=True)
+
+
+@pytest.mark.parametrize(
+    ("page", "heading", "model"),
+    [
+        ("campaign.md", "## Keys", CampaignFile),
+        ("campaign.md", "### Devices", Inverter),
+        ("campaign.md", "### Uncertainty", Uncertainty),
+        ("campaign.md", "### Limits", Limits),
+        ("campaign.md", "### Envelopes", EnvelopeRules),
+        ("campaign.md", "### Learning", Learning),
+        ("campaign.md", "### Blackouts", Blackout),
+        ("safety.md", "## 2.", AgentLimits),
+        ("devices.md", "## The agent's file", DeviceSettings),
+        ("drivers.md", "### Quirks", Quirks),
+        ("drivers.md", "## Angles", PmuSettings),
+        ("hardware-in-the-loop.md", "## Rehearsing", Habits),
+    ],
+)
+def test_a_table_of_keys_has_every_key_with_its_default(page, heading, model):
+    documented = dict(documented_defaults(page, heading))
+    assert documented.keys() == model.model_fields.keys()
+    for key, field in model.model_fields.items():
+        shown = documented[key].strip('`"')
+        if isinstance(field.default, bool):
+            assert shown == str(field.default).lower(), key
+        elif isinstance(field.default, int | float) and (field.default or shown[:1].isdigit()):
+            assert float(shown) == field.default, key
+        elif isinstance(field.default, str):
+            assert shown in (field.default, "as above"), key

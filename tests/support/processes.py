@@ -49,9 +49,10 @@ def json_lines(text):
 class Process:
     """Its output goes to two files named after `stem`, afresh at each start."""
 
-    def __init__(self, stem, *command):
+    def __init__(self, stem, *command, cwd=ROOT):
         self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
         self._command = [str(word) for word in command]
+        self._cwd = cwd
         self._child = None
 
     def __enter__(self):
@@ -78,7 +79,7 @@ class Process:
 
     def start(self):
         with self._out.open("w") as out, self._err.open("w") as err:
-            self._child = subprocess.Popen(self._command, stdout=out, stderr=err, cwd=ROOT)
+            self._child = subprocess.Popen(self._command, stdout=out, stderr=err, cwd=self._cwd)
         return self
 
     def signal(self, number):
