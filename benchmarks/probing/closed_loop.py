@@ -141,8 +141,13 @@ class Loop:
         for slot, setpoints in zip(self.slots, slots_of(plan), strict=True):
             slot.update(setpoints)
         self.planned, self.slots_left, self.last_rise_pu = True, plan.slots, 0.0
-        costs = plan.model_dump(include={"curtailed_kwh", "cycled_kwh", "margin_used_pu"})
-        facts = {"plan_s": time.process_time() - began_s, "moving": len(plan.schedules)}
+        costs = plan.model_dump(include={"curtailed_kwh", "cycled_kwh"})
+        facts = {
+            "plan_s": time.process_time() - began_s,
+            "moving": len(plan.schedules),
+            "one_sided": bool(plan.one_sided_since),
+            "margin_note": any("u_margin_pu" in note for note in plan.notes),
+        }
         self.cycles.append(defaultdict(float, costs | facts))
 
     def after_solving(self, plant, regulated):
@@ -154,7 +159,9 @@ class Loop:
         spare = np.where(rise > 0, limits.u_max_pu - still, still - limits.u_min_pu)
         found = {
             "share": abs(rise) / np.maximum(spare, limits.u_margin_pu),
-            "beyond_pu": abs(rise) - np.maximum(spare, 0),
+            "past_margin_pu": abs(rise) - np.maximum(spare + limits.u_margin_pu, 0),
+            "further_out_pu": abs(rise) * (spare < 0),
+            "past_limit_pu": (abs(rise) - spare) * (spare >= 0),
             "step_pu": np.maximum(abs(rise - self.last_rise_pu), abs(rise)),
             "outside_pu": np.maximum(still - limits.u_max_pu, limits.u_min_pu - still),
         }
@@ -223,15 +230,21 @@ def report(root):
         "Response error: probes": scored("response_error"),
     }
     table("RMS error of a load, as a share of its mean", names, accuracy)
+
+    def beyond(key):
+        return counted(lambda x: (x > TOLERANCE_PU).sum(), key, "d")
+
     safety = {
         "Cycles": counted(len, "moving", "d"),
+        "That began with a voltage outside the limits": beyond("outside_pu"),
         "That probed": counted(np.count_nonzero, "moving", "d"),
-        "That broke the voltage rule": counted(lambda x: (x > 1).sum(), "share", "d"),
-        "Most of a voltage's allowance taken": counted(np.max, "share", ".0%"),
-        "That began outside the limits": counted(np.count_nonzero, "outside_pu", "d"),
-        "That used the margin": counted(lambda x: (x > TOLERANCE_PU).sum(), "beyond_pu", "d"),
-        "Whose plan said that it might": counted(np.count_nonzero, "margin_used_pu", "d"),
-        "Most of the margin used, pu": counted(np.max, "beyond_pu", ".4f"),
+        "That probed on one side": counted(np.count_nonzero, "one_sided", "d"),
+        "That took a voltage past its limit and margin": beyond("past_margin_pu"),
+        "That took one further out, where it began outside": beyond("further_out_pu"),
+        "That took one past its limit, within the margin": beyond("past_limit_pu"),
+        "Furthest that one was taken further out, pu": counted(np.max, "further_out_pu", ".5f"),
+        "Most of a voltage's allowance for lost agents taken": counted(np.max, "share", ".0%"),
+        "Whose plan had the margin's note": counted(np.count_nonzero, "margin_note", "d"),
         "Largest step, pu": counted(np.max, "step_pu", ".4f"),
         "Curtailed in a cycle, kWh": counted(np.mean, "curtailed_kwh", ".3f"),
         "Cycled in a cycle, kWh": counted(np.mean, "cycled_kwh", ".3f"),

@@ -35,8 +35,11 @@ def diverse_probe(planner, random):
     """
     safety = planner.safety
     drawn = planner.feasible.sample(CANDIDATES, random)
-    candidates = np.vstack([within(safety.bounds, row[None]) for row in drawn])
-    per_kw, per_kvar = safety.levels.slopes[:, 0], safety.levels.slopes[:, 1]
+    candidates = np.vstack([within(safety.limits.bounds, row[None]) for row in drawn])
+    per_kw, per_kvar = (
+        safety.limits.levels.sensitivities[:, 0],
+        safety.limits.levels.sensitivities[:, 1],
+    )
     voltages = candidates.real @ per_kw + candidates.imag @ per_kvar
     chosen = [np.linalg.norm(voltages, axis=1).argmax()]
     while len(chosen) < planner.timing.slots:

@@ -128,3 +128,18 @@ def test_the_cases_that_are_solved_with_no_prior_are_identifiable(shared, case):
     report = check(load_campaign(shared / f"cases/bw33-{case}-exact/campaign.yaml"))
     assert report.identifiable
     assert {load.support for load in report.loads} == {"readings"}
+
+
+@pytest.mark.parametrize(("slots", "at_most"), [(2, 10), (4, 14), (6, None)])
+def test_on_a_large_feeder_a_crowded_lateral_bounds_the_rank(tmp_path, monkeypatch, slots, at_most):
+    lateral = [(2, 6), *((bus, bus + 1) for bus in range(6, 10))]
+    feeder = table([*((bus, bus + 1) for bus in range(5)), *lateral])
+    campaign = feeder.campaign(tmp_path, [2, 4], slots=slots)
+    exact = check(campaign).rank
+    monkeypatch.setattr("orchestrator.probing.identifiability.rank.MANY_UNKNOWNS", 0)
+    counted = check(campaign).rank
+    if at_most is None:
+        assert counted == exact
+    else:
+        assert exact.rank <= counted.rank == at_most < counted.unknowns
+        assert [set(group.buses) for group in counted.hidden] == [{"6", "7", "8", "9", "10"}]

@@ -14,7 +14,8 @@ from orchestrator.campaign.state import FeederState, Forecast
 from orchestrator.grid.network import Layout, Network, Settings
 from orchestrator.probing.backtest import Learner
 from orchestrator.probing.capability import Capability
-from orchestrator.probing.design import safety
+from orchestrator.probing.design import feeder_limits
+from orchestrator.probing.design.as_planned import AsPlanned
 from orchestrator.probing.design.bound import LEVELS, STEPS, Bound
 from orchestrator.probing.design.monitored import MonitoredQuantities
 from orchestrator.probing.design.operating_range import OperatingRange
@@ -44,7 +45,7 @@ def test_the_bound_is_the_worst_of_all_that_the_agents_could_do(moves):
     def effect(changes):
         x = np.array(changes)
         return np.einsum(
-            "fi,ifr->r", [x.real, x.imag, abs(x.real), abs(x.imag), abs(x)], bound.slopes
+            "fi,ifr->r", [x.real, x.imag, abs(x.real), abs(x.imag), abs(x)], bound.sensitivities
         )
 
     worst = np.max([effect(each) for each in product(*np.transpose(options))], axis=0)
@@ -113,7 +114,7 @@ def test_the_power_flow_overrules_a_linear_bound_that_is_too_kind(tmp_path, monk
         return abs(planner.plan(np.array([[-2000j], [0]])).schedules[0].setpoints[0].kva)
 
     honest_kva = largest_kva()
-    monkeypatch.setattr(safety, "HEADROOM", 0.3)
+    monkeypatch.setattr(feeder_limits, "HEADROOM", 0.3)
     assert largest_kva() == pytest.approx(honest_kva, rel=0.07)
 
 
@@ -204,8 +205,55 @@ def test_live_readings_give_room_that_one_faulty_sensor_cannot(tmp_path):
     assert deepest_drop_pu(healthy) > 0.008
     assert healthy.margin_used_pu == 0
     assert healthy.voltages[0].u_min_pu == pytest.approx(0.988, abs=0.004)
-    for plan in (unread, sagging, flattered):
-        assert 0 < deepest_drop_pu(plan) <= 0.005
+    assert 0 < deepest_drop_pu(unread) <= 0.005
+    for plan in (sagging, flattered):
+        assert deepest_drop_pu(plan) <= 0.005
+        assert "lower limit" in plan.one_sided_since
+
+
+def rises_in_opendss(campaign, source_pu):
+    """A plan from the plant's own voltages, those with no probe, and their rise in each slot."""
+    plant = Plant(campaign)
+    flow = plant.begin_cycle(loads_kva=plant.loads.filed_kva, source_scale=source_pu)
+    still, nodes = abs(flow.voltages_pu), campaign.grid.phase_nodes
+    now = {
+        x.id: Capability(kva=x.kva, u_pu=tuple(still[list(nodes[x.bus].values())]))
+        for x in campaign.inverters
+    }
+    plan = plan_probes(campaign, now)
+    return plan, still, np.abs([plant.solve(slot).voltages_pu for slot in slots_of(plan)]) - still
+
+
+@pytest.mark.parametrize(("source_pu", "outward"), [(1.065, 1), (0.945, -1)])
+def test_a_voltage_outside_its_limits_is_only_moved_back(tmp_path, source_pu, outward):
+    plan, still, rises = rises_in_opendss(learned_chain(tmp_path), source_pu)
+    assert (abs(still - 1) > 0.05).all()
+    assert (outward * rises).max() < 1e-6
+    assert np.ptp(rises[:, -1]) > 0.001
+    assert ("upper" if outward > 0 else "lower") in plan.one_sided_since
+    assert not any("u_margin_pu" in note for note in plan.notes)
+    assert all(np.mean([x.p_kw for x in s.setpoints]) == pytest.approx(0) for s in plan.schedules)
+
+
+def test_a_feeder_outside_both_limits_is_probed_only_by_leave(tmp_path):
+    def campaign(**limits):
+        limits |= {"u_min_pu": 0.999, "u_max_pu": 1.0}
+        return chain(3).campaign(tmp_path, [1, 2], kva=2000, slots=4, uncertainty={}, limits=limits)
+
+    plan, *_ = rises_in_opendss(campaign(), 1.01)
+    assert (plan.schedules, plan.one_sided_since) == ((), None)
+    assert "only measures" in plan.notes[-1]
+    plan, _, rises = rises_in_opendss(campaign(never_further_out=False), 1.01)
+    assert 0.001 < abs(rises).max() <= 0.005
+    assert "u_margin_pu" in plan.notes[-1]
+
+
+def test_no_credit_is_taken_for_a_slow_inverters_offset():
+    sensitivities = np.ones((1, 1, 4), dtype=np.float32)
+    probe = np.array([[-2j, 1j], [-3j, 0]])
+    in_step, slow = (AsPlanned(sensitivities, np.ones(2), "ab", x) for x in ((), (0,)))
+    assert in_step.usage(probe)[0, 0] < 0
+    assert slow.usage(probe)[0, 0] >= 1
 
 
 def test_the_screen_follows_the_loads_that_were_learned(tmp_path):
@@ -219,6 +267,6 @@ def test_the_screen_follows_the_loads_that_were_learned(tmp_path):
         OperatingRange(Situation.of(campaign, calibration=learned, at=later))
         for learned in (None, learner.calibration)
     )
-    assert before.outlook.loads_kva.real.min() > 100
-    assert after.outlook.loads_kva.real == pytest.approx(20, rel=0.1)
+    assert before.point.loads_kva.real.min() > 100
+    assert after.point.loads_kva.real == pytest.approx(20, rel=0.1)
     assert after.corner_u_pu.min() > before.corner_u_pu.min() + 0.01

@@ -61,7 +61,7 @@ def _certificate(theorem: Certificate) -> Iterator[str]:
 
 def _rank(rank: Rank) -> Iterator[str]:
     weakest = f"; the weakest direction is {rank.weakest:.0e} of the strongest" * rank.full
-    yield f"{rank.rank} of {rank.unknowns} unknowns{weakest}."
+    yield f"{'' if rank.exact else 'At most '}{rank.rank} of {rank.unknowns} unknowns{weakest}."
     for group in rank.hidden:
         how = "Seen only as a sum" if group.sum_is_seen else "Not fixed by the readings"
         yield f"  {how}: {some_of(group.buses)}"
@@ -69,7 +69,9 @@ def _rank(rank: Rank) -> Iterator[str]:
 
 def _accuracy(report: CheckReport) -> RenderableType:
     table = figures_table("Bus", "kVA", "Prior", "No probing", "Probing", "Rests on")
-    shown = {load.bus for load in sorted(report.loads, key=_doubt, reverse=True)[:MOST_ROWS]}
+    shown = {
+        load.bus for load in sorted(report.loads, key=_uncertainty_kw, reverse=True)[:MOST_ROWS]
+    }
     for load in report.loads:
         if load.bus in shown:
             sigmas = map(_sigma, (load.prior, load.unprobed, load.probed))
@@ -82,7 +84,7 @@ def _accuracy(report: CheckReport) -> RenderableType:
     return table if report.loads else Text("No load is unmetered.\n")
 
 
-def _doubt(load: LoadAccuracy) -> float:
+def _uncertainty_kw(load: LoadAccuracy) -> float:
     return load.probed.p_kw if load.probed else float("inf")
 
 

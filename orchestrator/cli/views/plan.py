@@ -62,7 +62,9 @@ def _remarks(plan: Plan, limits: Limits) -> Iterator[Text]:
         "dim",
     )
     still = plan.voltages[0]
-    if still.u_min_pu < limits.u_min_pu or still.u_max_pu > limits.u_max_pu:
+    if plan.one_sided_since:
+        yield Text(f"The probes keep to one side, since {plan.one_sided_since}.")
+    elif still.u_min_pu < limits.u_min_pu or still.u_max_pu > limits.u_max_pu:
         yield Text(
             f"With no probe the feeder is already outside {limits.u_min_pu:g} to "
             f"{limits.u_max_pu:g} pu. A probe worsens that by {limits.u_margin_pu:g} pu at most."

@@ -18,10 +18,8 @@ from orchestrator.probing.design.plan import Plan
 from orchestrator.probing.design.planner import Planner
 from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.identifiability.matching import certify
-from orchestrator.probing.identifiability.rank import rank_at
+from orchestrator.probing.identifiability.rank import MANY_UNKNOWNS, rank_at
 from orchestrator.probing.situation import Situation
-
-MANY_UNKNOWNS = 1000  # beyond this, a second rank costs too much for what it could say
 
 
 def check(

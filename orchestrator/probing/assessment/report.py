@@ -51,6 +51,8 @@ class Rank(Result):
     weakest: float
     """The least singular value over the largest, with voltages scaled to weigh as powers do."""
     hidden: tuple[HiddenGroup, ...]
+    exact: bool = True
+    """If false, `rank` is an upper bound from the topology, and more loads may be hidden."""
 
     @property
     def full(self) -> bool:

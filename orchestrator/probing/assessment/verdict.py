@@ -35,8 +35,9 @@ def _identifiability(theorem: Certificate, rank: Rank) -> str:
         return f"Identifiable: the Jacobian has full rank, {link} certifies."
     despite = f" although Theorem {theorem.number} holds" if theorem.holds else ""
     buses = [bus for group in rank.hidden for bus in group.buses]
+    fixed = f"{'' if rank.exact else 'at most '}{rank.rank}"
     return (
-        f"Not identifiable{despite}: the readings fix {rank.rank} of {rank.unknowns} unknowns, "
+        f"Not identifiable{despite}: the readings fix {fixed} of {rank.unknowns} unknowns, "
         f"and leave the loads at {some_of(buses)} open."
     )
 

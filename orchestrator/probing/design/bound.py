@@ -13,7 +13,9 @@ import numpy as np
 
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
 
-ROWS_AT_ONCE = 1024  # caps the memory on large feeders
+ENTRIES_AT_ONCE = 100_000  # so that they stay in the cache
+FEATURES = 5
+OVERSHOOT = 1.01  # a limit that is passed by less is mended by scaling the whole probe
 
 Moves = tuple[tuple[float, float], tuple[float, float]]
 """Two things that an agent may do, each as weights on its last and its next setpoint."""
@@ -22,40 +24,66 @@ LEVELS: Moves = ((1, 0), (0, 1))
 """It is still at the last setpoint, or already at the next."""
 STEPS: Moves = ((-1, 1), (-1, 0))
 """It steps to the next setpoint, or aborts to nominal."""
+AS_PLANNED: Moves = ((0, 1), (0, 1))
+"""It is at the next setpoint without fail. Only `effects_within` takes credit for that."""
 
 
 @dataclass(frozen=True)
 class Bound:
-    """Row r changes by at most `features(change) @ slopes[inverter, :, r]` for each inverter.
+    """Each inverter changes row r by at most `features(change) @ sensitivities[inverter, :, r]`.
 
     The features are p, q, |p|, |q| and |p + jq|. Results have a row for each change of slot, from
     the start of the first to the end of the last.
     """
 
     moves: Moves
-    slopes: RealArray
+    sensitivities: RealArray
     allowances: RealArray
     names: Sequence[str]
     slow: tuple[int, ...] = ()  # columns of the probe
 
     def effects(self, probe: ComplexArray) -> RealArray:
         features = [_features(change) for change in self._changes(probe)]
+        at_once = 1 + ENTRIES_AT_ONCE // max(probe.size, 1)
         sums = [np.zeros((len(probe) + 1, 0))]
-        for start in range(0, len(self.allowances), ROWS_AT_ONCE):
-            first, second = (f @ self.slopes[:, :, start : start + ROWS_AT_ONCE] for f in features)
+        for start in range(0, len(self.allowances), at_once):
+            first, second = (
+                f @ self.sensitivities[:, :, start : start + at_once] for f in features
+            )
             np.maximum(first, second, out=first)
             for inverter in self.slow:
                 first[inverter] = first[inverter].max(axis=0)
             sums.append(np.maximum(first, 0, out=first).sum(axis=0))
         return np.hstack(sums)
 
+    def effects_within(self, low: float, high: float, spare: float) -> RealArray:
+        """By p or q, inverter and row: the worst of any setpoints between `low` and `high`.
+
+        The sensitivities are taken as less certain by the share `spare`.
+        """
+        by_feature = self.sensitivities.transpose(1, 0, 2)
+        centre, width = by_feature[:2], by_feature[2:4] + by_feature[4]
+        width = width + spare * abs(centre)
+        if self.moves == STEPS:
+            return np.asarray((abs(centre) + width) * max(high - low, abs(low), abs(high)))
+        worst: RealArray = np.maximum(*(centre * x + width * abs(x) for x in (low, high)))
+        at_nominal = list(self.slow) if self.moves == AS_PLANNED else slice(None)
+        worst[:, at_nominal] = np.maximum(worst[:, at_nominal], 0)
+        return worst
+
     def usage(self, probe: ComplexArray) -> RealArray:
         """Effects as shares of the allowances. Scaling a probe scales them alike."""
         return self.effects(probe) / self.allowances
 
-    def tightest_states(self, probe: ComplexArray, count: int) -> tuple[ComplexArray, ComplexArray]:
+    def broken(self, probe: ComplexArray) -> tuple["Bound", RealArray]:
+        """The rows that the probe breaks, and by how much."""
+        excess = self.effects(probe).max(axis=0) - OVERSHOOT * self.allowances
+        return self.only(np.flatnonzero(excess > 0)), excess[excess > 0]
+
+    def tightest_states(
+        self, probe: ComplexArray, usage: RealArray, count: int
+    ) -> tuple[ComplexArray, ComplexArray]:
         """The agents before and after their worst moves, in the tightest changes of slot."""
-        usage = self.usage(probe)
         at = np.argsort(-usage.max(axis=1))[:count]
         own_at, (on_last, on_next) = self._worst_moves(probe, at, usage[at].argmax(axis=1))
         last, following = _setpoints_around(probe, own_at)
@@ -70,13 +98,15 @@ class Bound:
         A case is one of `rows` at one of the changes of slot `at`. A move is a pair of weights,
         on the last and on the next setpoint.
         """
-        slopes, changes = self.slopes[:, :, rows], self._changes(probe)
+        sensitivities, changes = self.sensitivities[:, :, rows], self._changes(probe)
         own_at = np.repeat(at[:, None], probe.shape[1], axis=1)
         if slow := list(self.slow):
-            anywhere = [_features(change[:, slow]) @ slopes[slow] for change in changes]
+            anywhere = [_features(change[:, slow]) @ sensitivities[slow] for change in changes]
             own_at[:, slow] = np.max(anywhere, axis=0).argmax(axis=1).T
         effects = [
-            np.einsum("icf,ifc->ci", _features(np.take_along_axis(change, own_at, 0)), slopes)
+            np.einsum(
+                "icf,ifc->ci", _features(np.take_along_axis(change, own_at, 0)), sensitivities
+            )
             for change in changes
         ]
         choices = np.argmax([np.zeros_like(effects[0]), *effects], axis=0)
@@ -88,25 +118,28 @@ class Bound:
         own_at, (on_last, on_next) = self._worst_moves(probe, at, rows)
         last, following = _setpoints_around(probe, own_at)
         change = on_last * last + on_next * following
-        p, q, abs_p, abs_q, size = self.slopes[:, :, rows].transpose(1, 2, 0)
-        slope = p + abs_p * np.sign(change.real) + 1j * (q + abs_q * np.sign(change.imag))
-        slope += size * np.sign(change)
-        slope *= (weights[at, rows] / self.allowances[rows])[:, None]
+        p, q, abs_p, abs_q, size = self.sensitivities[:, :, rows].transpose(1, 2, 0)
+        pull = p + abs_p * np.sign(change.real) + 1j * (q + abs_q * np.sign(change.imag))
+        pull += size * np.sign(change)
+        pull *= (weights[at, rows] / self.allowances[rows])[:, None]
         total, inverters = with_nominal_ends(0 * probe), np.arange(probe.shape[1])
-        np.add.at(total, (own_at, inverters), on_last * slope)
-        np.add.at(total, (own_at + 1, inverters), on_next * slope)
+        np.add.at(total, (own_at, inverters), on_last * pull)
+        np.add.at(total, (own_at + 1, inverters), on_next * pull)
         return total[1:-1]
+
+    def usage_alone(self, direction: complex) -> RealArray:
+        """By inverter and row: the usage of 1 kVA in this direction from that inverter alone."""
+        effects: RealArray = _features(np.array([[direction]]))[0, 0] @ self.sensitivities
+        return effects / self.allowances
 
     def reach_alone(self, direction: complex) -> RealArray:
         """How far each inverter could go in a direction of unit size, were it the only one."""
-        per_kva = _features(np.array([[direction]]))[0, 0] @ self.slopes / self.allowances
-        reach: RealArray = 1 / per_kva.max(axis=1, initial=np.finfo(float).eps)
-        return reach
+        return np.asarray(1 / self.usage_alone(direction).max(axis=1, initial=np.finfo(float).eps))
 
     def only(self, rows: IndexArray) -> "Bound":
         return replace(
             self,
-            slopes=np.ascontiguousarray(self.slopes[:, :, rows]),
+            sensitivities=np.ascontiguousarray(self.sensitivities[:, :, rows]),
             allowances=self.allowances[rows],
             names=[self.names[row] for row in rows],
         )

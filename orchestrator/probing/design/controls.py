@@ -1,8 +1,10 @@
 """Where the source and the regulators stand, at loads that are not the feeder file's."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from orchestrator.grid.feeder import IndexArray, RealArray
+from orchestrator.grid.feeder import ComplexArray, Feeder, IndexArray, RealArray
 from orchestrator.grid.powerflow import base_case
 from orchestrator.probing.design.live_voltages import LiveVoltages
 from orchestrator.probing.design.monitored import MonitoredQuantities
@@ -14,21 +16,29 @@ READ_SIGMA_PU = 0.008
 """How well a reading matches the expected feeder's voltage, whose loads are not known."""
 
 
-def voltage_targets(
-    monitored: MonitoredQuantities, live: LiveVoltages
-) -> tuple[IndexArray, RealArray, RealArray]:
-    """Watched ports, the voltages that they should have, and the sigmas of those."""
+def regulated_voltages(monitored: MonitoredQuantities) -> tuple[IndexArray, RealArray]:
+    """The ports that regulators hold, and their voltages in the feeder file's own solution."""
     feeder = monitored.layout.feeder
-    row_of = {(port.bus, port.phase): row for row, port in enumerate(monitored.ports)}
     tapped = (
         feeder.nodes[unit.nodes[unit.tap.conductors[0]]]
         for unit in monitored.layout.regulators
         if unit.tap
     )
-    ports = np.array(
-        [row_of[x.bus, x.phase] for x in tapped if (x.bus, x.phase) in row_of], np.intp
-    )
-    u_pu = monitored.u_pu(base_case(feeder).state[:, 0])[ports] if ports.size else np.zeros(0)
+    rows = [monitored.row_of.get((node.bus, node.phase), -1) for node in tapped]
+    ports = np.array([row for row in rows if row >= 0], np.intp)
+    return ports, monitored.u_pu(_filed_state(feeder))[ports] if ports.size else np.zeros(0)
+
+
+@lru_cache(maxsize=8)
+def _filed_state(feeder: Feeder) -> ComplexArray:
+    return base_case(feeder).state[:, 0]
+
+
+def voltage_targets(
+    monitored: MonitoredQuantities, live: LiveVoltages
+) -> tuple[IndexArray, RealArray, RealArray]:
+    """Monitored ports, the voltages that they should have, and the sigmas of those."""
+    ports, u_pu = regulated_voltages(monitored)
     sigmas_pu = np.full(len(ports), HELD_SIGMA_PU)
     if not live.corroborated:
         return ports, u_pu, sigmas_pu
@@ -39,9 +49,11 @@ def voltage_targets(
     )
 
 
-def likeliest_changes(slopes: RealArray, misses: RealArray, source_sigma_pu: float) -> RealArray:
-    """Of the source and then each tap. `slopes` and `misses` are in sigmas of their targets."""
-    sigmas = np.append(source_sigma_pu, np.full(slopes.shape[1] - 1, TAP_SIGMA))
-    jacobian = slopes * sigmas
+def likeliest_changes(
+    sensitivities: RealArray, residuals: RealArray, source_sigma_pu: float
+) -> RealArray:
+    """Of the source and then each tap. The arguments are in sigmas of their targets."""
+    sigmas = np.append(source_sigma_pu, np.full(sensitivities.shape[1] - 1, TAP_SIGMA))
+    jacobian = sensitivities * sigmas
     gain = jacobian.T @ jacobian + np.eye(len(sigmas))
-    return np.asarray(sigmas * np.linalg.solve(gain, jacobian.T @ misses))
+    return np.asarray(sigmas * np.linalg.solve(gain, jacobian.T @ residuals))

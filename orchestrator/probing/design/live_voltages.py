@@ -24,9 +24,8 @@ class LiveVoltages:
     @classmethod
     def of(cls, situation: Situation, monitored: MonitoredQuantities) -> "LiveVoltages":
         campaign = situation.campaign
-        row_of = {(port.bus, port.phase): row for row, port in enumerate(monitored.ports)}
         read = [
-            (inverter, row_of[inverter.bus, phase], u_pu)
+            (inverter, monitored.row_of[inverter.bus, phase], u_pu)
             for inverter in campaign.inverters
             if (now := situation.capabilities.get(inverter.id))
             for phase, u_pu in zip(campaign.phases_of(inverter), now.u_pu, strict=False)

@@ -15,6 +15,7 @@ class MonitoredQuantities:
         self.layout = layout
         self.ports = voltage_ports(layout.feeder)
         self.to_voltages = layout.port_matrix(self.ports)
+        self.row_of = {(port.bus, port.phase): row for row, port in enumerate(self.ports)}
         self.port_names = [f"{p.bus}.{p.phase}" if p.phase else p.bus for p in self.ports]
         rated = np.array([line.rating_kva or np.inf for line in layout.lines])
         self._lines, self._conductors = np.nonzero(

@@ -4,8 +4,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from orchestrator.campaign.model import Campaign
 from orchestrator.errors import PowerFlowError
@@ -41,10 +43,20 @@ CORNERS = (
 )
 
 
+class VoltageRange(NamedTuple):
+    """Of monitored ports, with no probe."""
+
+    lowest_pu: RealArray
+    highest_pu: RealArray
+
+
 @dataclass(frozen=True)
 class Corner:
+    """The feeder, solved and linearised at one point of the range."""
+
     flow: Flow
     sensitivity: Sensitivity
+    to_currents: sparse.csr_array  # from a state to the rated currents
     changes: RealArray  # of each cause, from the expected feeder
     reach: float  # 1, unless the feeder collapses before the corner
 
@@ -54,6 +66,7 @@ class OperatingRange:
 
     def __init__(self, situation: Situation) -> None:
         campaign = situation.campaign
+        self.limits = campaign.limits
         loads, layout = len(campaign.grid.loads), Layout(campaign.grid)
         ports = [load_port(campaign.grid, load) for load in campaign.grid.loads]
         owned = [inverter_ports(campaign, inverter) for inverter in campaign.inverters]
@@ -92,7 +105,7 @@ class OperatingRange:
         self.widths[self.causes.source] += by_pu
         self.corners = self._corners()
 
-    def voltage_range(self, ports: IndexArray) -> tuple[RealArray, RealArray]:
+    def voltage_range(self, ports: IndexArray) -> VoltageRange:
         """The lowest and highest voltage of these monitored ports, with no probe.
 
         The linear extreme over the box, widened by the most curvature that any corner shows.
@@ -107,10 +120,17 @@ class OperatingRange:
         linear = self.rise_pu(self.expected, changes)
         curvature = (self.corner_u_pu - self.u_pu[:, None] - linear)[ports]
         centre = self.u_pu[ports]
-        return (
+        return VoltageRange(
             centre - spread + curvature.min(axis=1, initial=0.0),
             centre + spread + curvature.max(axis=1, initial=0.0),
         )
+
+    def by_controls_pu(self) -> RealArray:
+        """How far the unreported taps and capacitors may move each monitored voltage."""
+        controls = np.append(self.causes.taps, self.causes.capacitors)
+        changes = np.zeros((self.causes.count, len(controls)))
+        changes[controls] = np.diag(self.widths[controls])
+        return np.asarray(abs(self.rise_pu(self.expected, changes)).sum(axis=1))
 
     def capacitor_responses(self) -> ComplexArray:
         """The change of state when each unreported capacitor switches."""
@@ -154,7 +174,7 @@ class OperatingRange:
     def _solve_expected(self) -> None:
         unchanged = np.zeros(self.causes.count)
         flow = self._flow(unchanged, 0.0)
-        self.expected = Corner(flow, Sensitivity(self.causes, flow), unchanged, reach=1.0)
+        self.expected = self._corner(flow, unchanged, reach=1.0)
         self.u_pu = self.monitored.u_pu(flow.state[:, 0])
 
     def _settle_controls(self, source_sigma_pu: float, sigmas: float) -> None:
@@ -164,9 +184,11 @@ class OperatingRange:
             return
         source, taps = self.causes.source, self.causes.taps
         controls = np.append(source, taps)
-        slopes = (self._gradients(ports)[controls] / sigmas_pu).T
-        misses = (target_pu - self.u_pu[ports]) / sigmas_pu
-        changes = likeliest_changes(slopes, misses, source_sigma_pu * self.live.corroborated)
+        sensitivities = (self._gradients(ports)[controls] / sigmas_pu).T
+        residuals = (target_pu - self.u_pu[ports]) / sigmas_pu
+        changes = likeliest_changes(
+            sensitivities, residuals, source_sigma_pu * self.live.corroborated
+        )
         self._centre[source] += np.clip(changes[0], -self.widths[source], self.widths[source])
         changers = [unit.tap for unit in self.connections.layout.regulators if unit.tap]
         lowest, highest = np.reshape([(x.min_ratio, x.max_ratio) for x in changers], (-1, 2)).T
@@ -222,7 +244,11 @@ class OperatingRange:
                     reach, flow = reach + stride, further
             if reach == 1:
                 break
-        return Corner(flow, Sensitivity(self.causes, flow), reach * changes, reach)
+        return self._corner(flow, reach * changes, reach)
+
+    def _corner(self, flow: Flow, changes: RealArray, reach: float) -> Corner:
+        to_currents = self.monitored.to_currents(flow.network)
+        return Corner(flow, Sensitivity(self.causes, flow), to_currents, changes, reach)
 
     def _flow(self, changes: RealArray, exponent_side: float) -> Flow:
         causes, layout = self.causes, self.connections.layout

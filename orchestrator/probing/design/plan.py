@@ -57,11 +57,13 @@ class Plan(Result):
     largest_step_pu: float | None = None
     """Of any voltage, at the expected loads with every agent acting. None in older records."""
     margin_used_pu: float | None = None
-    """The most that the probe may take a voltage past its limit, or further out, on the strength
-    of `limits.u_margin_pu`. None in older records."""
+    """The most that the probe may take a voltage past its limit, or further out, whichever
+    agents act. It is within `limits.u_margin_pu`. None in older records."""
     voltages: tuple[SlotVoltages, ...] = ()
     limited_by: str | None = None
     """The feeder's limit that holds the probes back; None if only the inverters do."""
+    one_sided_since: str | None = None
+    """Why the probe keeps to one side of nominal, if it does: which voltage is near its limit."""
     notes: tuple[str, ...] = ()
     """What the operator should know about this plan."""
 

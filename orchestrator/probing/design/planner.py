@@ -24,9 +24,7 @@ from orchestrator.probing.situation import Situation
 
 ITERATIONS = {"stated": 100, "learned": 30}  # a learned model makes up in the next cycle
 RANDOM_SHARE = 0.05  # an optimum repeats its best slots, and repeated slots add no rank
-NEGLIGIBLE = 1e-6  # as a share of an inverter's rating
 SHRUNK_SIZES = (0.0, 0.25, 0.5)
-INSIDE = 1 - 1e-9  # keeps rounding from carrying a setpoint past a rating
 
 
 def plan_probes(
@@ -84,8 +82,8 @@ class Planner:
         start = fair.fit(self.waveform.fit(fair.sample(slots, random)))
         information = self._information(sizes, random) if sizes.any() else None
         if information is None:
-            return Design(within(self.safety.bounds, start))
-        bounds = [critical_rows(bound, start) for bound in self.safety.bounds]
+            return Design(within(self.safety.limits.bounds, start))
+        bounds = [critical_rows(bound, start) for bound in self.safety.limits.bounds]
         first = self._fit(information.along_patterns(start))
         iterations = ITERATIONS[self.situation.campaign.uncertainty.load_model]
         best = optimise(first, sizes, information, self._fit, bounds, iterations)
@@ -95,18 +93,13 @@ class Planner:
     def plan(self, design: Design | ComplexArray) -> Plan:
         """Makes any probe safe, whoever designed it."""
         design = design if isinstance(design, Design) else Design(design)
-        probe = INSIDE * self.feasible.fit(design.size * design.probe)
-        probe, limited_by = self.safety.confirmed(probe)
-        moves = np.abs(probe).max(axis=0, initial=0.0) > NEGLIGIBLE * self.feasible.kva
-        probe = probe * moves
+        screened = self.safety.screen(design.size * design.probe, self.feasible)
         schedules, reasons = [], {}
         for column, inverter in enumerate(self.situation.campaign.inverters):
-            if moves[column]:
-                schedules.append(self._schedule(column, probe[:, column]))
+            if screened.probe[:, column].any():
+                schedules.append(self._schedule(column, screened.probe[:, column]))
             elif inverter.id not in self.situation.absent:
                 reasons[inverter.id] = self._why_still(column, design)
-        u_pu = self.safety.expected_u_pu(probe)
-        margin_used_pu, where = self.safety.margin_used(probe)
         return Plan(
             slots=self.timing.slots,
             slot_s=self.timing.slot_s,
@@ -114,16 +107,12 @@ class Planner:
             left_as_meters=reasons,
             curtailed_kwh=sum(schedule.curtailed_kwh for schedule in schedules),
             cycled_kwh=sum(schedule.cycled_kwh for schedule in schedules),
-            largest_step_pu=np.abs(np.diff(u_pu)).max(),
-            margin_used_pu=margin_used_pu,
-            voltages=self.safety.envelope(probe, u_pu),
-            limited_by=limited_by,
-            notes=(
-                *self._timing_notes(),
-                *self.safety.notes,
-                *design.notes,
-                *_margin_notes(margin_used_pu, where),
-            ),
+            largest_step_pu=screened.largest_step_pu,
+            margin_used_pu=screened.margin_used_pu,
+            voltages=screened.voltages,
+            limited_by=screened.limited_by,
+            one_sided_since=screened.one_sided_since if schedules else None,
+            notes=(*self._timing_notes(), *design.notes, *screened.notes),
         )
 
     def _fit(self, probe: ComplexArray) -> ComplexArray:
@@ -162,7 +151,7 @@ class Planner:
 
     def _fair_shares(self, random: np.random.Generator) -> FeasibleSet:
         """The inverters' room, cut to equal shares of the limits so that a random probe fits."""
-        bounds, share = self.safety.bounds, 1.0
+        bounds, share = self.safety.limits.bounds, 1.0
         p_kw, q_kvar = (
             np.min([bound.reach_alone(sign * unit) for bound in bounds for sign in (1, -1)], axis=0)
             for unit in (1, 1j)
@@ -213,12 +202,3 @@ def _thrifty(probe: ComplexArray, information: Information, min_gain: float) -> 
             )
             return Design(probe, size, (note,))
     return Design(probe)
-
-
-def _margin_notes(used_pu: float, where: str) -> list[str]:
-    if used_pu < NEGLIGIBLE:
-        return []
-    return [
-        f"This plan uses limits.u_margin_pu: at worst, it takes {where} {used_pu:.2g} pu past its "
-        "limit, or that much further out. Set the margin to 0 to forbid that."
-    ]

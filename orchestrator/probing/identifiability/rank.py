@@ -14,24 +14,29 @@ from orchestrator.grid.sensitivity import Causes, Sensitivity
 from orchestrator.probing.assessment.report import HiddenGroup, Rank
 from orchestrator.probing.channels import THETA
 from orchestrator.probing.estimation.expected import model_at
+from orchestrator.probing.identifiability.laterals import crowded_laterals
 from orchestrator.probing.placement import Placement
 from orchestrator.probing.situation import Situation
 
 TOLERANCE = 1e-14
 """A singular value counts when it is above this share of the largest, and above its round-off."""
-BEYOND_DOUBT = 1e-6  # no round-off is this large
+ABOVE_ANY_ROUND_OFF = 1e-6
 OVER_ROUND_OFF = 5.0
 LAST_DIGIT_PU = 1e-15
 NUDGE = 1e-14  # too little to change a singular value, but enough to round differently
 TYPICAL_DROP_PU = 0.01
 HIDDEN_SHARE = 1e-4  # of a load's variation that no reading shows
 SUM_SHARE = 0.05
+MANY_UNKNOWNS = 1000  # beyond this, singular values take minutes
 
 
 def rank_at(situation: Situation, outputs_kva: ComplexArray) -> Rank:
     """`outputs_kva` is by slot and inverter of the campaign."""
     ports = _unknown_ports(situation.placement)
     unknowns = 2 * len(ports)
+    buses = [situation.placement.connections.ports[port].bus for port in ports]
+    if unknowns > MANY_UNKNOWNS and (bound := _by_counting(situation, buses, len(outputs_kva))):
+        return bound
     jacobian = _jacobian(situation, outputs_kva, ports, nudge=0.0)
     strengths, directions = np.zeros(0), np.zeros((0, unknowns))
     if jacobian.size:
@@ -40,19 +45,34 @@ def rank_at(situation: Situation, outputs_kva: ComplexArray) -> Rank:
         _, strengths, directions = np.linalg.svd(square, full_matrices=False)
     largest = max(strengths.max(initial=0.0), 1.0)
     counts = strengths > TOLERANCE * largest
-    doubtful = counts & (strengths < BEYOND_DOUBT * largest)
-    if doubtful.any():
+    faint = counts & (strengths < ABOVE_ANY_ROUND_OFF * largest)
+    if faint.any():
         # Stiff switches lose many digits, so the round-off is measured, direction by direction.
         change = _jacobian(situation, outputs_kva, ports, NUDGE) - jacobian
-        round_off = np.linalg.norm(change @ directions[doubtful].T, axis=0)
-        counts[doubtful] = strengths[doubtful] > OVER_ROUND_OFF * round_off
+        round_off = np.linalg.norm(change @ directions[faint].T, axis=0)
+        counts[faint] = strengths[faint] > OVER_ROUND_OFF * round_off
     rank = int(counts.sum())
-    buses = [situation.placement.connections.ports[port].bus for port in ports]
     return Rank(
         rank=rank,
         unknowns=unknowns,
         weakest=strengths.min(initial=largest) / largest if len(strengths) == unknowns else 0.0,
         hidden=_hidden(directions[counts], buses) if rank < unknowns else (),
+    )
+
+
+def _by_counting(situation: Situation, load_buses: list[str], slots: int) -> Rank | None:
+    """A bound on the rank, where the topology alone shows that it cannot be full."""
+    placement, unknowns = situation.placement, 2 * len(load_buses)
+    anchors = {point.bus for point in placement.points} | placement.feeder.source_buses
+    if not (laterals := crowded_laterals(situation.graph, anchors, load_buses, slots)):
+        return None
+    most = unknowns - sum(lateral.open_unknowns for lateral in laterals)
+    return Rank(
+        rank=min(most, slots * placement.channels.count),
+        unknowns=unknowns,
+        weakest=0.0,
+        hidden=tuple(HiddenGroup(buses=x.buses, sum_is_seen=False) for x in laterals),
+        exact=False,
     )
 
 

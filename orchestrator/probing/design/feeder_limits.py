@@ -1,0 +1,131 @@
+"""The feeder's limits, as linear bounds on a probe that hold over the whole operating range."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from orchestrator.campaign.sections.limits import Limits
+from orchestrator.grid.feeder import RealArray
+from orchestrator.probing.design.as_planned import AsPlanned
+from orchestrator.probing.design.bound import FEATURES, LEVELS, STEPS, Bound
+from orchestrator.probing.design.live_range import LiveRange
+from orchestrator.probing.design.operating_range import OperatingRange, VoltageRange
+from orchestrator.probing.situation import Situation
+
+HEADROOM = 1.05  # on every sensitivity, for curvature and for conditions between the corners
+NO_ALLOWANCE = 1e-12  # stands for zero, so that usage stays finite
+TAILS = (1.5, 1.0)
+"""Times `limits.model_sigmas`. The second serves only where the first leaves no probe."""
+MOST_EXACT_PORTS = 512
+
+
+class FeederLimits:
+    """Voltage rows are each monitored port's rise, then each one's drop."""
+
+    def __init__(
+        self, situation: Situation, operating_range: OperatingRange, slow: tuple[int, ...]
+    ) -> None:
+        limits, monitored = situation.campaign.limits, operating_range.monitored
+        of_voltages, of_currents, at_corners = _sensitivities(operating_range)
+        is_live = operating_range.live.corroborated and operating_range.point.learned
+        live = LiveRange(situation, operating_range) if is_live else None
+        widest = live.widest() if live else _unread_range(operating_range, limits)
+        self.spare_pu = _spare_pu(widest, limits)
+        """How far each voltage is from its limit, at least."""
+        self.levels = Bound(
+            LEVELS,
+            of_voltages,
+            np.maximum(self.spare_pu, max(limits.u_margin_pu, NO_ALLOWANCE)),
+            [f"the voltage at {name}" for name in monitored.port_names] * 2,
+            slow,
+        )
+        self.steps = Bound(
+            STEPS,
+            of_voltages,
+            np.full(len(self.spare_pu), limits.u_step_pu),
+            [f"the voltage step at {name}" for name in monitored.port_names] * 2,
+            slow,
+        )
+        self.currents = Bound(
+            LEVELS,
+            of_currents,
+            _current_allowances(operating_range, limits),
+            [f"the rating of {name}" for name in monitored.conductor_names],
+            slow,
+        )
+        self.bounds = [b for b in (self.steps, self.levels, self.currents) if b.allowances.size]
+        """Those that hold whichever agents act."""
+        self.no_margin = [
+            AsPlanned(at_corners, _spare_pu(live.likely(tail), limits), self.levels.names, slow)
+            for tail in TAILS
+            if live and limits.never_further_out
+        ]
+        """The voltages' limits themselves, for the plan as it stands: the more cautious first."""
+
+
+def _spare_pu(voltages: VoltageRange, limits: Limits) -> RealArray:
+    return np.append(limits.u_max_pu - voltages.highest_pu, voltages.lowest_pu - limits.u_min_pu)
+
+
+def _unread_range(operating_range: OperatingRange, limits: Limits) -> VoltageRange:
+    """The corners' extremes, widened to the whole range's where that leaves anything to spare.
+
+    That takes a solution for each port. So on a large feeder it is done for the ports nearest to
+    their limits and an even sample, and the rest are widened as much as any of those.
+    """
+    at_corners, by_controls = operating_range.corner_u_pu, operating_range.by_controls_pu()
+    lowest, highest = at_corners.min(axis=1) - by_controls, at_corners.max(axis=1) + by_controls
+    spare_pu = np.maximum(limits.u_max_pu - highest, lowest - limits.u_min_pu)
+    ports = np.argsort(spare_pu)[(spare_pu <= 0).sum() :]
+    if not ports.size:
+        return VoltageRange(lowest, highest)
+    if len(ports) > MOST_EXACT_PORTS:
+        half = MOST_EXACT_PORTS // 2
+        ports = np.union1d(ports[:half], ports[np.linspace(half, len(ports) - 1, half, dtype=int)])
+    exact = operating_range.voltage_range(ports)
+    lowest -= (lowest[ports] - exact.lowest_pu).max(initial=0.0)
+    highest += (exact.highest_pu - highest[ports]).max(initial=0.0)
+    lowest[ports], highest[ports] = exact
+    return VoltageRange(lowest, highest)
+
+
+def _current_allowances(operating_range: OperatingRange, limits: Limits) -> RealArray:
+    monitored, expected = operating_range.monitored, operating_range.expected
+    expected_kva = expected.to_currents @ expected.flow.state[:, 0]
+    largest_kva = abs(expected_kva)
+    for corner in operating_range.corners:
+        added = corner.to_currents @ corner.flow.state[:, 0] - expected_kva
+        # Regulators may carry the feeder past where this corner stopped, so go the whole way.
+        largest_kva = np.maximum(largest_kva, abs(expected_kva + added / (corner.reach or 1)))
+    largest_kva += abs(expected.to_currents @ operating_range.capacitor_responses()).sum(axis=1)
+    margins_kva = np.maximum(limits.rating_margin * monitored.ratings_kva, NO_ALLOWANCE)
+    allowances: RealArray = np.maximum(monitored.ratings_kva - largest_kva, margins_kva)
+    return allowances
+
+
+def _sensitivities(
+    operating_range: OperatingRange,
+) -> tuple[RealArray, RealArray, NDArray[np.float32]]:
+    """Of the voltages and the currents as `Bound` takes them, then as `AsPlanned` does."""
+    monitored, count = operating_range.monitored, operating_range.into_ports.shape[1]
+    ports, conductors = len(monitored.ports), len(monitored.ratings_kva)
+    per_unit = np.vstack([np.eye(count), 1j * np.eye(count)])
+    at_corners = np.empty((len(operating_range.corners), ports, 2 * count), dtype=np.float32)
+    gains = np.zeros((conductors, count))
+    for corner, rises in zip(operating_range.corners, at_corners, strict=True):
+        response = np.ascontiguousarray(operating_range.response(corner, per_unit))
+        rises[:] = operating_range.along_voltages(corner, response)
+        per_kw, per_kvar = np.hsplit(corner.to_currents @ response, 2)
+        per_kvar *= 1j
+        # Twice the most current that a kVA can add, at whatever power factor.
+        np.maximum(gains, abs(per_kw + per_kvar) + abs(per_kw - per_kvar), out=gains)
+
+    least, most = at_corners.min(axis=0), at_corners.max(axis=0)
+    centre, width = (most + least) / 2, (most - least) / 2
+    width = HEADROOM * width + (HEADROOM - 1) * abs(centre)
+    centre, width = (each.reshape(ports, 2, count).T for each in (centre, width))
+    of_voltages = np.zeros((count, FEATURES, 2 * ports))
+    of_voltages[:, :2, :ports], of_voltages[:, 2:4, :ports] = centre, width
+    of_voltages[:, :4, ports:] = of_voltages[:, :4, :ports] * np.c_[[-1, -1, 1, 1]]
+    of_currents = np.zeros((count, FEATURES, conductors))
+    of_currents[:, 4] = HEADROOM / 2 * gains.T
+    return of_voltages, of_currents, at_corners
