@@ -25,7 +25,7 @@ def opendss_script(point: OperatingPoint, feeder_file: Path, stamp: Stamp) -> Ne
             opening, commands = ["Clear"], list(circuit.commands())
             terminals = [(bus, 1) for bus in circuit.buses]
         else:
-            opening = [f'Redirect "{feeder_file}"', *compiled.edits]  # the importer's mends
+            opening = [f'Redirect "{feeder_file}"', *compiled.edits]  # the importer's repairs
             commands = list(edits(point, engine))
             terminals = [(node.bus, terminal_number(node)) for node in feeder.nodes]
         commands += _SOLVE

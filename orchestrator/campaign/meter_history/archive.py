@@ -24,7 +24,7 @@ from orchestrator.campaign.meter_history.history import MeterHistory, Powers, Se
 from orchestrator.campaign.meter_history.intervals import with_interval
 from orchestrator.campaign.meter_history.meter_map import MeterMap
 from orchestrator.campaign.meter_history.pivot import MAX_VALUES, TOO_MANY_VALUES, Mask
-from orchestrator.campaign.meter_history.roster import Roster
+from orchestrator.campaign.meter_history.required_channels import RequiredChannels
 from orchestrator.campaign.meter_history.settings import MeterData
 from orchestrator.errors import InputError
 from orchestrator.files.problems import some_of
@@ -57,14 +57,18 @@ class _Outline:
 
 @dataclass(frozen=True)
 class Contents:
+    """An archive's sums, and an outline of each file behind them."""
+
     history: MeterHistory
-    roster: Roster
+    required: RequiredChannels
     outlines: Mapping[Path, _Outline]
     tally: Tally
     """Of the files that the last update read, which is all of them the first time."""
 
 
 class Archive:
+    """The sums by bus of one meter history, with what is needed to update them as files change."""
+
     def __init__(self, path: Path, feeder: Feeder, settings: MeterData) -> None:
         self.meter_map = MeterMap(feeder, settings)
         self._path = path
@@ -106,26 +110,26 @@ class Archive:
             path: kept.get(path) or self._outline(version, blocks[path])
             for path, version in versions.items()
         }
-        roster = self._roster(list(outlines.values()), context)
+        required = self._required_channels(list(outlines.values()), context)
         interval_s, ends_s = self._ends_s(list(outlines.values()))
 
         stale = np.ones(len(ends_s), bool)
         if old and old.history.interval_s == interval_s:
-            stale = roster.differs(old.roster, ends_s) | ~np.isin(ends_s, old.history.ends_s)
+            stale = required.differs(old.required, ends_s) | ~np.isin(ends_s, old.history.ends_s)
             for path, outline in (*before.items(), *outlines.items()):
                 if path not in kept:
                     stale |= outline.touches(ends_s, interval_s)
-        history = _carried_over(old.history if old else None, roster, ends_s, interval_s, stale)
+        history = _carried_over(old.history if old else None, required, ends_s, interval_s, stale)
         if stale.any():
             wanted_s = ends_s[stale]
             overlapped = [path for path, x in kept.items() if x.touches(wanted_s, interval_s).any()]
             blocks |= _with_intervals(_read(overlapped, context), evident_s, self._settings)
             layers = [Layer(x, versions[x].saved_ns, blocks[x]) for x in versions if x in blocks]
-            fill(history, stale, layers, roster, context)
+            fill(history, stale, layers, required, context)
         for array in (history.ends_s, history.p_kw, history.q_kvar):
             if array is not None:
                 array.flags.writeable = False
-        return Contents(history, roster, outlines, context.tally)
+        return Contents(history, required, outlines, context.tally)
 
     def _outline(self, version: Version, blocks: Sequence[Block]) -> _Outline:
         spans_s, grids = [np.empty((0, 2), np.int64)], set()
@@ -147,14 +151,16 @@ class Archive:
             np.concatenate(first_ends_s),
         )
 
-    def _roster(self, outlines: Sequence[_Outline], context: Context) -> Roster:
+    def _required_channels(
+        self, outlines: Sequence[_Outline], context: Context
+    ) -> RequiredChannels:
         never_s = np.iinfo(np.int64).max
         first_ends_s = np.full(len(self._channels), never_s)
         for outline in outlines:
             np.minimum.at(first_ends_s, outline.channels, outline.first_ends_s)
         pairs = zip(self._channels, first_ends_s.tolist(), strict=True)
         if heard := {channel: end_s for channel, end_s in pairs if end_s != never_s}:
-            return Roster.of(heard, self.meter_map)
+            return RequiredChannels.of(heard, self.meter_map)
         if not (names := len(context.tally.unmatched)):
             left_out = some_of(sorted(context.tally.found["left out"]))
             remark = f" Left out: {left_out}." if left_out else ""
@@ -190,7 +196,7 @@ class Archive:
 def _read(paths: Sequence[Path], context: Context) -> dict[Path, list[Block]]:
     blocks, values = {}, 0
     for path in paths:
-        with _blaming(path):
+        with _naming_the_file(path):
             blocks[path] = read_blocks(path, context)
             values += sum(pivot.size for pivot in {block.pivot for block in blocks[path]})
             if values > MAX_VALUES:
@@ -207,13 +213,13 @@ def _with_intervals(
 ) -> dict[Path, list[Block]]:
     settled = {}
     for path, each in blocks.items():
-        with _blaming(path):
+        with _naming_the_file(path):
             settled[path] = [with_interval(block, evident_s, settings) for block in each]
     return settled
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def _naming_the_file(path: Path) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
@@ -221,24 +227,28 @@ def _blaming(path: Path) -> Iterator[None]:
 
 
 def _carried_over(
-    old: MeterHistory | None, roster: Roster, ends_s: Seconds, interval_s: int, stale: Mask
+    old: MeterHistory | None,
+    required: RequiredChannels,
+    ends_s: Seconds,
+    interval_s: int,
+    stale: Mask,
 ) -> MeterHistory:
     """A history with the old one's rows where they are not stale, and the rest yet to be filled."""
     rows = np.flatnonzero(~stale)
 
     def carried(powers: Powers | None) -> Powers:
         if old is None or powers is None or not rows.size:
-            return _with_room(len(ends_s), len(roster.buses))
+            return _with_room(len(ends_s), len(required.buses))
         only_appends = len(rows) == len(powers) == rows[-1] + 1
         if only_appends and powers.base is not None and len(powers.base) >= len(ends_s):
             return powers.base[: len(ends_s)]  # whoever holds the old rows sees no change
-        new = _with_room(len(ends_s), len(roster.buses))
+        new = _with_room(len(ends_s), len(required.buses))
         new[as_slice(rows)] = powers[as_slice(np.searchsorted(old.ends_s, ends_s[rows]))]
         return new
 
-    q_kvar = carried(old.q_kvar if old else None) if roster.has_reactive else None
+    q_kvar = carried(old.q_kvar if old else None) if required.has_reactive else None
     return MeterHistory(
-        roster.buses, ends_s, interval_s, carried(old.p_kw if old else None), q_kvar
+        required.buses, ends_s, interval_s, carried(old.p_kw if old else None), q_kvar
     )
 
 

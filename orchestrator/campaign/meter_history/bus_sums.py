@@ -15,7 +15,7 @@ from orchestrator.campaign.meter_history.clock import shown
 from orchestrator.campaign.meter_history.context import Context
 from orchestrator.campaign.meter_history.history import MeterHistory, Powers, Seconds
 from orchestrator.campaign.meter_history.pivot import Mask, disagreements
-from orchestrator.campaign.meter_history.roster import Roster
+from orchestrator.campaign.meter_history.required_channels import RequiredChannels
 from orchestrator.errors import InputError
 
 
@@ -29,25 +29,29 @@ class Layer:
 
 
 def fill(
-    history: MeterHistory, stale: Mask, layers: Sequence[Layer], roster: Roster, context: Context
+    history: MeterHistory,
+    stale: Mask,
+    layers: Sequence[Layer],
+    required: RequiredChannels,
+    context: Context,
 ) -> None:
     """Write the history's `stale` rows. A sum is NaN unless every channel due in it is there."""
     rows = np.flatnonzero(stale)
     ends_s = history.ends_s[rows]
     intervals_s = (block.axis.interval_s for layer in layers for block in layer.blocks)
     parts = history.interval_s // math.gcd(history.interval_s, *intervals_s)
-    column_of = {channel: column for column, channel in enumerate(roster.spans_s)}
+    column_of = {channel: column for column, channel in enumerate(required.spans_s)}
     placements = [
         _Placement.of(number, block, ends_s, history.interval_s, parts, column_of)
         for number, layer in enumerate(layers)
         for block in layer.blocks
     ]
-    summation = _Summation(roster, context)
+    summation = _Summation(required, context)
     for chunk in row_chunks(len(rows), parts * len(column_of)):
-        canvas = _Canvas(range(chunk.start * parts, chunk.stop * parts), len(column_of), layers)
+        overlay = _Overlay(range(chunk.start * parts, chunk.stop * parts), len(column_of), layers)
         for placement in placements:
-            canvas.paint(placement, context)
-        values = canvas.usable(context)
+            overlay.lay(placement, context)
+        values = overlay.usable(context)
         if parts > 1:
             values = values.reshape(-1, parts, len(column_of)).mean(axis=1)
         p_kw, q_kvar = summation.by_bus(values, ends_s[chunk])
@@ -87,7 +91,7 @@ class _Placement:
         return cls(layer, block, rows, first_parts, block.axis.interval_s // part_s, columns)
 
 
-class _Canvas:
+class _Overlay:
     """Every channel's values over a few parts of intervals."""
 
     def __init__(self, parts: range, channels: int, layers: Sequence[Layer]) -> None:
@@ -95,9 +99,9 @@ class _Canvas:
         self._layers = layers
         self._values = np.zeros((len(parts), channels), np.float32)
         self._qualities = np.zeros(self._values.shape, np.uint8)
-        self._authors = np.zeros(self._values.shape, np.int16)
+        self._source_layers = np.zeros(self._values.shape, np.int16)
 
-    def paint(self, placement: _Placement, context: Context) -> None:
+    def lay(self, placement: _Placement, context: Context) -> None:
         span = slice(*np.searchsorted(placement.first_parts, (self._parts.start, self._parts.stop)))
         if span.start == span.stop:
             return
@@ -110,17 +114,19 @@ class _Canvas:
             held = self._qualities[cells]
             if not held.any():
                 self._values[cells], self._qualities[cells] = values, qualities
-                self._authors[cells] = placement.layer
+                self._source_layers[cells] = placement.layer
                 continue
-            old, authors = self._values[cells], self._authors[cells]
+            old, source_layers = self._values[cells], self._source_layers[cells]
             ties = disagreements(old, held, values, qualities, context.tally) & (held == qualities)
-            for author in np.unique(authors[ties]).tolist():
-                end_s = placement.block.axis.ends_s[rows[(ties & (authors == author)).any(axis=1)]]
-                self._check_order(author, placement.layer, end_s[0], context)
+            for source_layer in np.unique(source_layers[ties]).tolist():
+                end_s = placement.block.axis.ends_s[
+                    rows[(ties & (source_layers == source_layer)).any(axis=1)]
+                ]
+                self._check_order(source_layer, placement.layer, end_s[0], context)
             wins = qualities >= held
             self._values[cells] = np.where(wins, values, old)
             self._qualities[cells] = np.maximum(qualities, held)
-            self._authors[cells] = np.where(wins, placement.layer, authors)
+            self._source_layers[cells] = np.where(wins, placement.layer, source_layers)
 
     def usable(self, context: Context) -> Powers:
         """The values, with NaN for a gap."""
@@ -148,18 +154,18 @@ class _Canvas:
 class _Summation:
     """Import less export, times each meter's multiplier, over the channels due at each time."""
 
-    def __init__(self, roster: Roster, context: Context) -> None:
-        channels = list(roster.spans_s)
+    def __init__(self, required: RequiredChannels, context: Context) -> None:
+        channels = list(required.spans_s)
         meters = [context.meter_map.meters[channel.meter] for channel in channels]
-        place = {bus: number for number, bus in enumerate(roster.buses)}
+        place = {bus: number for number, bus in enumerate(required.buses)}
         self._buses = len(place)
         self._exports = as_slice(np.flatnonzero([channel.exports for channel in channels]))
-        self._from_s, self._until_s = np.array(list(roster.spans_s.values())).T
-        self._incomplete = [place[load.bus] for load in roster.unmetered_loads]
+        self._from_s, self._until_s = np.array(list(required.spans_s.values())).T
+        self._incomplete = [place[load.bus] for load in required.unmetered_loads]
         pairs = list(zip(channels, meters, strict=True))
         weights = [meter.multiplier * (-1 if channel.exports else 1) for channel, meter in pairs]
         sums = [place[meter.bus] + len(place) * channel.reactive for channel, meter in pairs]
-        shape = len(place) * (1 + roster.has_reactive), len(channels)
+        shape = len(place) * (1 + required.has_reactive), len(channels)
         self._weights = sparse.csr_array((weights, (sums, range(len(channels)))), shape)
 
     def by_bus(self, values: Powers, ends_s: Seconds) -> tuple[Powers, Powers]:

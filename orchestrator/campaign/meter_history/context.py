@@ -25,6 +25,8 @@ class Tally:
 
 @dataclass(frozen=True)
 class Context:
+    """The campaign's settings and map, and the tally of one pass over the files."""
+
     settings: MeterData
     meter_map: MeterMap
     tally: Tally = field(default_factory=Tally)

@@ -34,6 +34,8 @@ _SHORTEST_ID_MASKED = 5
 
 @dataclass(frozen=True)
 class CustomerMeter:
+    """A billing meter's place on the feeder, its multiplier and its time in service."""
+
     bus: str
     load: str | None = None
     row: int | None = None

@@ -30,7 +30,7 @@ class BusSummary(Section):
 
 
 class MeterReport(Section):
-    """It holds no meter's id, and no meter's own values."""
+    """What was understood of a meter history. It holds no meter's id, nor its own values."""
 
     files: int
     forms: tuple[str, ...]
@@ -78,7 +78,7 @@ class Survey:
         return sorted(self._contents.tally.unmatched)
 
     def silent_ids(self) -> list[str]:
-        return [self._map.ids[number] for number in self._contents.roster.silent]
+        return [self._map.ids[number] for number in self._contents.required.silent]
 
     def against(self, cycles: Mapping[datetime, Iterable[Reading]]) -> HeadComparison:
         return HeadComparison(self._campaign, self.history, self.coverage, cycles)
@@ -103,12 +103,16 @@ class Survey:
             corrected=tally.corrected,
             meters=sum(bus.meters for bus in buses),
             unmatched_meters=len(tally.unmatched),
-            silent_meters=len(self._contents.roster.silent),
+            silent_meters=len(self._contents.required.silent),
             load_share=coverage.share_of_load(),
             buses=buses,
             unmatched_buses=tuple(bus for bus in coverage.filed_kw if bus not in coverage.buses),
             left_out=self._found("left out"),
-            warnings=(*self._found("notes"), *self._gaps(buses), *self._doubts(buses, head)),
+            warnings=(
+                *self._found("notes"),
+                *self._gaps(buses),
+                *self._implausibilities(buses, head),
+            ),
             head=head,
         )
 
@@ -116,9 +120,9 @@ class Survey:
         return tuple(sorted(map(self._map.masked, self._contents.tally.found[topic])))
 
     def _buses(self) -> Iterator[BusSummary]:
-        roster, coverage = self._contents.roster, self.coverage
+        required, coverage = self._contents.required, self.coverage
         meters = dict.fromkeys(self.history.buses, 0)
-        for number in {channel.meter for channel in roster.spans_s} - set(roster.silent):
+        for number in {channel.meter for channel in required.spans_s} - set(required.silent):
             meters[self._map.meters[number].bus] += 1
         for bus, complete, mean_kw in zip(meters, coverage.complete, coverage.mean_kw, strict=True):
             yield BusSummary(
@@ -130,23 +134,23 @@ class Survey:
             )
 
     def _gaps(self, buses: tuple[BusSummary, ...]) -> Iterator[str]:
-        roster = self._contents.roster
+        required = self._contents.required
         if rows := [
-            str(self._map.meters[number].row) for number in roster.silent if self._map.path
+            str(self._map.meters[number].row) for number in required.silent if self._map.path
         ]:
             yield (
                 f"No file has values for the meters in these rows of the map: {some_of(rows)}. "
                 "Their buses have no history while they are in service. Export them too, "
                 "or delete the rows."
             )
-        if loads := [f"{load.name} (bus {load.bus})" for load in roster.unmetered_loads]:
+        if loads := [f"{load.name} (bus {load.bus})" for load in required.unmetered_loads]:
             yield (
                 f"These loads have no meter, though others on their bus do: {some_of(loads)}. "
                 "Those buses have no history. Give the loads' meters, or map the rest to the bus."
             )
-        if roster.new_exporters:
+        if required.new_exporters:
             yield (
-                f"The export of {roster.new_exporters} of the meters begins days after their "
+                f"The export of {required.new_exporters} of the meters begins days after their "
                 "import, and is taken as zero until then. If it was not, export it from the start."
             )
         if gappy := [bus.bus for bus in buses if 0 < bus.complete < _LEAST_COMPLETE]:
@@ -156,7 +160,7 @@ class Survey:
                 "installed or removed, give the date in the map's column from or until."
             )
 
-    def _doubts(self, buses: tuple[BusSummary, ...], head: HeadCheck) -> Iterator[str]:
+    def _implausibilities(self, buses: tuple[BusSummary, ...], head: HeadCheck) -> Iterator[str]:
         tally = self._contents.tally
         if tally.corrected > _MOST_CORRECTED * tally.values:
             yield (

@@ -10,7 +10,7 @@ from orchestrator.files.paths import is_file
 from orchestrator.grid.feeder import Feeder
 from orchestrator.grid.importers import pandapower_reference
 from orchestrator.grid.importers.formats import format_of
-from orchestrator.grid.importers.isolation import read_apart
+from orchestrator.grid.importers.isolation import read_in_subprocess
 from orchestrator.grid.importers.line_table import read_line_table
 from orchestrator.grid.importers.matpower import read_matpower
 from orchestrator.grid.importers.opendss.reader import read_opendss
@@ -32,18 +32,18 @@ def read_feeder(
     file_format = format_of(path)
     if file_format == "line table":
         read = partial(read_line_table, path, base_kv)
-        return read() if _is_small_text(path) else read_apart(path, read)
+        return read() if _is_small_text(path) else read_in_subprocess(path, read)
     if base_kv is not None:
         raise InputError(
             f"{path} states its own voltages. Remove base_kv, which is for line tables."
         )
     if file_format == "matpower":
-        return read_apart(path, partial(read_matpower, path))
+        return read_in_subprocess(path, partial(read_matpower, path))
     if file_format == "opendss":
-        return read_apart(path, partial(read_opendss, path, accept), load_engine)
+        return read_in_subprocess(path, partial(read_opendss, path, accept), load_engine)
     cache = pandapower_reference.cache_folder()
     load = partial(pandapower_reference.load_unless_cached, path, cache)
-    return read_apart(path, partial(read_pandapower, path, accept, cache), load)
+    return read_in_subprocess(path, partial(read_pandapower, path, accept, cache), load)
 
 
 def _is_small_text(path: Path) -> bool:

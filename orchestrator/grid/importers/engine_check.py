@@ -1,4 +1,4 @@
-"""Hold an imported feeder's base case to the solution of its file's own engine."""
+"""The check of an imported feeder's base case against its file's own engine."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -43,6 +43,8 @@ class Reference:
 
 @dataclass(frozen=True)
 class NoReference:
+    """Why there is no engine's solution to check against."""
+
     reason: str
     is_suspect: bool = True  # of the file, as opposed to the installation
 

@@ -27,6 +27,8 @@ _place = mmap.mmap(-1, _PLACE_BYTES)  # shared with the forked reader, so it out
 
 @dataclass(frozen=True)
 class Job:
+    """One file to read, with its limits."""
+
     path: Path
     read: Callable[[], object]
     load: Callable[[], object] | None

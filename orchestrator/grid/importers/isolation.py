@@ -27,7 +27,9 @@ DEFAULT_TIME_LIMIT_S = 60
 DEFAULT_MEMORY_LIMIT_MIB = 2048
 
 
-def read_apart(path: Path, read: Callable[[], T], load: Callable[[], object] | None = None) -> T:
+def read_in_subprocess(
+    path: Path, read: Callable[[], T], load: Callable[[], object] | None = None
+) -> T:
     """What `read` returns or raises. A crash or a passed limit is an `InputError` about `path`.
 
     `load` imports the libraries that `read` needs: once for all files, and outside the limits.

@@ -54,6 +54,8 @@ _SLICE = r"\.(\w+)\s*\(\s*(:|\d+)\s*,\s*(\w+|\[[\w\s,]*\])\s*\)"
 
 
 class CaseFile:
+    """The tables of one MATPOWER file."""
+
     def __init__(self, path: Path) -> None:
         self.tables: dict[str, RealArray] = {}
         self.other_fields: list[str] = []

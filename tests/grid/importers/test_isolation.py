@@ -14,7 +14,7 @@ import pytest
 from orchestrator.errors import InputError
 from orchestrator.grid.importers import read_feeder
 from orchestrator.grid.importers.fork_server import MEMORY_VARIABLE, TIME_VARIABLE
-from orchestrator.grid.importers.isolation import read_apart
+from orchestrator.grid.importers.isolation import read_in_subprocess
 from tests.support import CONFIGS
 
 FILE = Path("feeder.dss")
@@ -34,15 +34,15 @@ def test_a_file_that_crashes_the_engine_names_its_line(tmp_path):
 def test_a_reading_that_hangs_is_ended(monkeypatch):
     monkeypatch.setenv(TIME_VARIABLE, "0.2")
     with pytest.raises(InputError, match=r"feeder\.dss: reading passed the limit of 0\.2 s"):
-        read_apart(FILE, partial(time.sleep, 60))
+        read_in_subprocess(FILE, partial(time.sleep, 60))
 
 
 @linux_only
 def test_a_reading_that_bloats_is_ended(monkeypatch):
     monkeypatch.setenv(MEMORY_VARIABLE, "50")
-    assert len(read_apart(FILE, partial(bytes, 10**6))) == 10**6
+    assert len(read_in_subprocess(FILE, partial(bytes, 10**6))) == 10**6
     with pytest.raises(InputError, match="passed the limit of 50 MiB"):
-        read_apart(FILE, partial(bytes, 10**8))
+        read_in_subprocess(FILE, partial(bytes, 10**8))
 
 
 def test_a_limit_must_be_a_number(monkeypatch):
@@ -52,13 +52,13 @@ def test_a_limit_must_be_a_number(monkeypatch):
 
 
 def test_each_file_has_a_fresh_process_and_a_lost_server_is_replaced():
-    readers = {read_apart(FILE, os.getpid) for _ in range(2)}
+    readers = {read_in_subprocess(FILE, os.getpid) for _ in range(2)}
     assert len(readers - {os.getpid()}) == 2
     assert not any(map(psutil.pid_exists, readers))
-    server = psutil.Process(read_apart(FILE, os.getppid))
+    server = psutil.Process(read_in_subprocess(FILE, os.getppid))
     assert server.ppid() == os.getpid()
     server.kill()
-    assert read_apart(FILE, os.getppid) != server.pid
+    assert read_in_subprocess(FILE, os.getppid) != server.pid
 
 
 def test_relative_paths_follow_the_callers_folder(monkeypatch):
@@ -69,7 +69,7 @@ def test_relative_paths_follow_the_callers_folder(monkeypatch):
 
 def test_threads_each_get_their_own_answer():
     with ThreadPoolExecutor(4) as pool:
-        answers = pool.map(lambda n: read_apart(FILE, partial(abs, -n)), range(8))
+        answers = pool.map(lambda n: read_in_subprocess(FILE, partial(abs, -n)), range(8))
     assert list(answers) == list(range(8))
 
 

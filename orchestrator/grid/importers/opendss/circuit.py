@@ -7,7 +7,7 @@ from orchestrator.errors import InputError
 from orchestrator.grid.feeder import Node
 from orchestrator.grid.importers.fork_server import note_place
 from orchestrator.grid.importers.notes import Notes
-from orchestrator.grid.importers.opendss import mends
+from orchestrator.grid.importers.opendss import repairs
 from orchestrator.grid.importers.opendss.script import ScriptRunner
 from orchestrator.grid.importers.opendss.solution import build_matrix, solve_snapshot
 from orchestrator.grid.importers.opendss.vocabulary import (
@@ -20,23 +20,25 @@ from orchestrator.grid.importers.opendss.voltage_bases import voltage_bases
 
 NODE_NUMBERS = {"a": 1, "b": 2, "c": 3, "n": 4}
 
-_MENDS = {
-    f"{mends.BUSBAR_OHMS:g} ohm, in place of next to none, in": mends.busbars,
-    "An earthing reactor for the Rneut and Xneut of": mends.earthed_star_points,
-    "A delta connection, for the floating star point of": mends.floating_star_points,
+_REPAIRS = {
+    f"{repairs.BUSBAR_OHMS:g} ohm, in place of next to none, in": repairs.busbars,
+    "An earthing reactor for the Rneut and Xneut of": repairs.earthed_star_points,
+    "A delta connection, for the floating star point of": repairs.floating_star_points,
 }
 
 
 @dataclass(frozen=True)
 class Circuit:
+    """A compiled OpenDSS circuit, with the notes and repairs made on the way."""
+
     engine: Engine
     """A context of its own, at the solved base case, with controls as the file left them."""
     notes: Notes
     edits: list[str] = field(default_factory=list)
-    """The commands that were run after the script, to mend it."""
+    """The commands that were run after the script, to repair it."""
 
-    def mend(self, reason: str, found: mends.Mends) -> bool:
-        """Whether there was anything to mend."""
+    def repair(self, reason: str, found: repairs.Repairs) -> bool:
+        """Whether there was anything to repair."""
         for name, commands in found.items():
             self.notes.assume(reason, name)
             self.edits.extend(commands)
@@ -60,15 +62,17 @@ def compile_circuit(path: Path) -> Circuit:
     circuit = Circuit(engine, notes)
     try:
         build_matrix(engine)
-        for reason, find in _MENDS.items():
-            if circuit.mend(reason, find(engine)):
+        for reason, find in _REPAIRS.items():
+            if circuit.repair(reason, find(engine)):
                 build_matrix(engine)
         if not solve_snapshot(engine):
             notes.ignore("Controls that hunt, left where OpenDSS gave up, in", path.name)
         if not engine.Solution.Converged():
             raise InputError(f"{path}: OpenDSS finds no base case. Check the loads and impedances.")
         bases = voltage_bases(engine, runner.states_bases, runner.buses_with_own_base)
-        if circuit.mend("The supply's rating, for missing or unfit voltage bases, at buses", bases):
+        if circuit.repair(
+            "The supply's rating, for missing or unfit voltage bases, at buses", bases
+        ):
             solve_snapshot(engine)  # the engine judges convergence in per unit
     except engine_error() as error:
         raise InputError(f"{path}: OpenDSS cannot solve the circuit: {cause_of(error)}") from None

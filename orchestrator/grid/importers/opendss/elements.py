@@ -14,6 +14,8 @@ _PHASES = {number: phase for phase, number in NODE_NUMBERS.items() if phase != "
 
 
 class Elements:
+    """A cursor over an OpenDSS circuit's elements, giving the active one in a draft's terms."""
+
     def __init__(self, engine: Engine, draft: Draft) -> None:
         self.engine = engine
         self.draft = draft

@@ -37,6 +37,8 @@ class _LineError(Exception):
 
 
 class ScriptRunner:
+    """An interpreter of OpenDSS scripts, which passes on only what describes the circuit."""
+
     def __init__(self, engine: Engine, notes: Notes) -> None:
         self.states_bases = False
         self.buses_with_own_base: set[str] = set()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orchestrator.grid.feeder import ComplexArray
-from orchestrator.grid.importers.opendss.mends import Mends
+from orchestrator.grid.importers.opendss.repairs import Repairs
 from orchestrator.grid.importers.opendss.vocabulary import Engine
 from orchestrator.grid.importers.plausibility import KV_TOLERANCE
 from orchestrator.grid.topology import components
@@ -29,7 +29,7 @@ class _Winding(NamedTuple):
     kv_to_ground: float
 
 
-def voltage_bases(engine: Engine, stated: bool, set_by_hand: Collection[str]) -> Mends:
+def voltage_bases(engine: Engine, stated: bool, set_by_hand: Collection[str]) -> Repairs:
     """The commands, by bus. Unless `stated`, the solved circuit's bases are OpenDSS's defaults."""
     buses = [bus.lower() for bus in engine.Circuit.AllBusNames()]
     level_of = dict(zip(buses, _voltage_levels(engine, buses), strict=True))

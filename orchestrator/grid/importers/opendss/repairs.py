@@ -11,12 +11,12 @@ LEAST_OHMS = 5e-8
 """Below this, round-off in a branch's admittance swamps the rest of the matrix."""
 BUSBAR_OHMS = 1e-5
 
-Mends = dict[str, list[str]]
+Repairs = dict[str, list[str]]
 
 
-def busbars(engine: Engine) -> Mends:
+def busbars(engine: Engine) -> Repairs:
     """`BUSBAR_OHMS` for each line and series reactor that has next to no impedance."""
-    element, mends = engine.CktElement, {}
+    element, repairs = engine.CktElement, {}
     for branches, edit in (
         (engine.Lines, "r1={0} r0={0} x1=0 x0=0 c1=0 c0=0 units=none length=1"),
         (engine.Reactors, "z=[{0} 0]"),
@@ -25,24 +25,24 @@ def busbars(engine: Engine) -> Mends:
             is_tiny = np.abs(element.YPrim()).max() > 1 / LEAST_OHMS
             if is_tiny and any(element.NodeOrder()[element.NumConductors() :]):  # not to ground
                 label = element.Name().lower()
-                mends[label] = [f'Edit "{label}" {edit.format(BUSBAR_OHMS)}']
-    return mends
+                repairs[label] = [f'Edit "{label}" {edit.format(BUSBAR_OHMS)}']
+    return repairs
 
 
-def earthed_star_points(engine: Engine) -> Mends:
+def earthed_star_points(engine: Engine) -> Repairs:
     """A reactor in place of each load's own `Rneut` and `Xneut`, which belong to the network."""
-    mends = {}
+    repairs = {}
     for load in engine.Loads:
         if load.Rneut() >= 0 and not load.IsDelta() and (star := _star_point(engine)):
             ohms = f"{load.Rneut() or BUSBAR_OHMS} {load.Xneut()}"
-            mends[f"load.{load.Name()}"] = [
+            repairs[f"load.{load.Name()}"] = [
                 f'Edit "load.{load.Name()}" rneut=-1',
                 f'New "reactor.{load.Name()}_neutral" phases=1 bus1="{star}" z=[{ohms}]',
             ]
-    return mends
+    return repairs
 
 
-def floating_star_points(engine: Engine) -> Mends:
+def floating_star_points(engine: Engine) -> Repairs:
     """A delta for each three-phase load whose star point is connected to nothing else."""
     element, stars = engine.CktElement, {}
     for load in engine.Loads:

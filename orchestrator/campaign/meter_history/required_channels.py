@@ -19,7 +19,9 @@ _LATE_S = 2 * DAY_S
 
 
 @dataclass(frozen=True)
-class Roster:
+class RequiredChannels:
+    """The channels that the buses' sums need, and when each is due."""
+
     buses: tuple[str, ...]
     spans_s: Mapping[Channel, tuple[float, float]]
     """A channel is due in the intervals that end after the first time, up to the second."""
@@ -31,7 +33,7 @@ class Roster:
     """The meters whose export is taken as zero before it begins, as when PV is installed."""
 
     @classmethod
-    def of(cls, first_ends_s: Mapping[Channel, int], meter_map: MeterMap) -> "Roster":
+    def of(cls, first_ends_s: Mapping[Channel, int], meter_map: MeterMap) -> "RequiredChannels":
         """From the end of each channel's first interval with a value."""
         meters = meter_map.meters
         heard = {channel.meter for channel in first_ends_s}
@@ -60,7 +62,7 @@ class Roster:
             len({channel.meter for channel in late_exports}),
         )
 
-    def differs(self, other: "Roster", ends_s: Seconds) -> Mask:
+    def differs(self, other: "RequiredChannels", ends_s: Seconds) -> Mask:
         """The intervals whose sums the two would make up differently."""
         mine, theirs = ((x.buses, x.unmetered_loads, x.has_reactive) for x in (self, other))
         differs = np.full(len(ends_s), mine != theirs)
