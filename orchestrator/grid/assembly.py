@@ -1,6 +1,7 @@
 """Sparse matrices whose pattern stays while their values change."""
 
 from copy import copy
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,8 @@ from scipy import sparse
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
 
 LARGEST_DENSE = 4096  # entries
+
+Number = TypeVar("Number", bound=np.inexact)
 
 
 class Pattern:
@@ -45,3 +48,7 @@ def with_values(blank: sparse.sparray, values: NDArray[np.inexact]) -> sparse.sp
 def for_products(matrix: sparse.csr_array) -> sparse.csr_array | ComplexArray:
     """Dense if small, where SciPy's dispatch would take longer than the arithmetic."""
     return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= LARGEST_DENSE else matrix
+
+
+def dense(matrix: sparse.sparray | NDArray[Number]) -> NDArray[Number]:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

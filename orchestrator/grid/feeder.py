@@ -14,6 +14,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from orchestrator.grid.relay import Relay
+
 RealArray = NDArray[np.float64]
 ComplexArray = NDArray[np.complex128]
 IndexArray = NDArray[np.intp]
@@ -64,6 +66,7 @@ class TapChanger:
     min_ratio: float
     max_ratio: float
     automatic: bool
+    relay: Relay | None = None  # where the file gives its settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,6 +74,7 @@ class Layout:
             self.to_nodes[index, :used] = line.to_nodes
             self.impedances[index, :used, :used] = line.impedance
             self.charging[index, :used, :used] = line.shunt
+        self.line_terminals = np.hstack([self.from_nodes, self.to_nodes])
 
         fixed: list[Transformer | Shunt] = [
             *(unit for unit in self.transformers if not (unit.tap and unit.tap.automatic)),
@@ -155,22 +156,30 @@ class Network:
         supply[layout.source_rows] = layout.feeder.source.voltage_pu
         self.no_load_state: ComplexArray = self.factors.solve(supply)
 
-    def impedance_currents(self, state: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+    def impedance_currents(
+        self,
+        state: ComplexArray,
+        lines: IndexArray | slice = slice(None),
+        units: IndexArray | slice = slice(None),
+    ) -> tuple[ComplexArray, ComplexArray]:
         """The currents that a rise of r or x by its filed value would push into the nodes.
 
-        For the lines and for the service transformers, each by r or x, element, terminal and
+        For these lines and these service transformers, each by r or x, element, terminal and
         column of `state`. Since dY = -Y dZ Y, it is Y dZ Y v.
         """
         layout, leakage = self.layout, self.layout.leakage
-        voltages = np.vstack([state, np.zeros_like(state[:1])])  # so that index -1 is ground
-        flowing = self.series @ (voltages[layout.from_nodes] - voltages[layout.to_nodes])
-        parts = np.array([layout.impedances.real, 1j * layout.impedances.imag])
-        held_back = self.series @ parts @ flowing
-        through = self.leakage @ leakage.windings.conj().mT @ voltages[leakage.nodes]
-        parts = np.array([leakage.resistance, 1j * leakage.reactance])
+
+        def at(nodes: IndexArray) -> ComplexArray:
+            return np.where((nodes == GROUND)[..., None], 0, state[nodes])
+
+        series, impedances = self.series[lines], layout.impedances[lines]
+        across = at(layout.from_nodes[lines]) - at(layout.to_nodes[lines])
+        held_back = series @ np.array([impedances.real, 1j * impedances.imag]) @ series @ across
+        inverse, windings = self.leakage[units], leakage.windings[units]
+        parts = np.array([leakage.resistance[units], 1j * leakage.reactance[units]])
         return (
             np.concatenate([held_back, -held_back], axis=2),
-            leakage.windings @ self.leakage @ parts @ through,
+            windings @ inverse @ parts @ inverse @ windings.conj().mT @ at(leakage.nodes[units]),
         )
 
 

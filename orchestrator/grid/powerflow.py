@@ -77,10 +77,11 @@ def solve(
     *,
     start: ComplexArray | None = None,
     tolerance_pu: float = TOLERANCE_PU,
+    floor_pu: RealArray | None = None,
 ) -> Flow:
     """Iterate on the port currents, with one factorisation for every slot and iteration.
 
-    `start` is a guess of the port voltages.
+    `start` is a guess of the port voltages. It gives up once a port is below its `floor_pu`.
     """
     slots = injections.power_kva.shape[1]
     state = np.outer(network.no_load_state, np.ones(slots) * injections.source_scale)
@@ -99,6 +100,8 @@ def solve(
             change = np.abs(voltages - before).max(initial=0.0)
             if change < tolerance_pu:
                 return Flow(network, connections, injections, state, voltages)
+            if floor_pu is not None and (abs(voltages) < floor_pu[:, None] * nominal).any():
+                break
             if not change < 10:
                 break
     raise PowerFlowError(

@@ -3,15 +3,20 @@
 Complex vectors enter the real Jacobian with their real and imaginary parts interleaved.
 """
 
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU
 
-from orchestrator.grid.assembly import Pattern, with_values
+from orchestrator.grid.assembly import Pattern, dense, with_values
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
 from orchestrator.grid.network import factorise
 from orchestrator.grid.powerflow import Connections, Flow
+from orchestrator.grid.skeleton import Skeleton
+
+COLUMNS_AT_ONCE = 16  # more would not stay in the cache
 
 
 class Causes:
@@ -40,7 +45,7 @@ class Causes:
         self.weights = gather.data.real
         controls = [unit.nodes for unit in layout.regulators]
         controls += [shunt.nodes for shunt in layout.capacitors + layout.fixed_shunts]
-        line_nodes = np.hstack([layout.from_nodes, layout.to_nodes])[:lines]
+        line_nodes = layout.line_terminals[:lines]
         unit_nodes = layout.leakage.nodes[:units]
         branches = [*[line_nodes.ravel()] * 2, *[unit_nodes.ravel()] * 2]
         nodes = np.concatenate([*[gather.indices] * 2, layout.source_rows, *controls, *branches])
@@ -84,7 +89,7 @@ class Sensitivity:
         self._flow = flow
         self._state = np.append(flow.state[:, slot], 0)  # so that index -1 is ground
         per_kva = (flow.connections.shares / flow.port_voltages[:, slot]).conj()
-        self._factors = factorise(causes.transposed_jacobian.fill(self._jacobian(causes, slot)))
+        self._transposed_jacobian = causes.transposed_jacobian.fill(self._jacobian(causes, slot))
         per_kw = causes.weights * per_kva[causes.port_of_weight]
         currents = [per_kw, -1j * per_kw, flow.network.layout.feeder.source.voltage_pu]
         currents += self._control_currents()
@@ -103,10 +108,33 @@ class Sensitivity:
         """The gradient of each output (a column) by the current into each node."""
         return np.ascontiguousarray(self._factors.solve(outputs.view(np.float64).T))
 
+    def reduced_adjoints(
+        self, skeleton: Skeleton, outputs: ComplexArray
+    ) -> tuple[sparse.csr_array, RealArray]:
+        """The two factors of `adjoints`, for outputs over the skeleton's nodes."""
+        return skeleton.solve(self._transposed_jacobian, outputs.view(np.float64).T)
+
     def response(self, changes: RealArray) -> ComplexArray:
         """The change of state for each column of changes to the causes."""
-        solved = self._factors.solve(self.currents.T @ changes, trans="T")
-        return np.ascontiguousarray(solved.T).view(np.complex128).T
+        currents = self.currents.T @ changes
+        states = np.empty((len(currents) // 2, currents.shape[1]), dtype=complex)
+        for start in range(0, currents.shape[1], COLUMNS_AT_ONCE):
+            some = slice(start, start + COLUMNS_AT_ONCE)
+            solved = self._factors.solve(currents[:, some], trans="T")
+            states.real[:, some], states.imag[:, some] = solved[::2], solved[1::2]
+        return states
+
+    def reduced_response(
+        self, skeleton: Skeleton, changes: sparse.sparray | RealArray
+    ) -> tuple[sparse.csr_array, RealArray]:
+        """Two factors of `response`, far sooner, for changes of power at the skeleton's buses."""
+        currents = (self.currents.T @ changes)[_interleaved(skeleton.nodes).ravel()]
+        extension, reduced = skeleton.solve(self._transposed_jacobian.T, dense(currents))
+        return extension[::2] + 1j * extension[1::2], reduced
+
+    @cached_property
+    def _factors(self) -> SuperLU:
+        return factorise(self._transposed_jacobian)
 
     def _jacobian(self, causes: Causes, slot: int) -> RealArray:
         """A port's current changes by `direct * dv + conjugate * conj(dv)`."""

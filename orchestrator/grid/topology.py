@@ -144,7 +144,9 @@ def _trim_transformer(transformer: Transformer, index: dict[int, int]) -> Transf
         return None
     tap, ratings = transformer.tap, transformer.ratings_kva
     if tap:
-        tap = replace(tap, conductors=tuple(kept.index(k) for k in tap.conductors if k in kept))
+        live = tuple(kept.index(k) for k in tap.conductors if k in kept)
+        whole = all(i == GROUND or i in index for i in transformer.nodes)
+        tap = replace(tap, conductors=live, relay=tap.relay if whole else None)
     return replace(
         transformer,
         nodes=tuple(index[transformer.nodes[k]] for k in kept),

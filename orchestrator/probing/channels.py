@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.grid.assembly import for_products
-from orchestrator.grid.feeder import GROUND, ComplexArray, RealArray
+from orchestrator.grid.assembly import dense, for_products
+from orchestrator.grid.feeder import GROUND, ComplexArray, IndexArray, RealArray
 from orchestrator.grid.network import Layout, Network
 from orchestrator.grid.ports import Port
 
@@ -48,7 +48,7 @@ class Channels:
         self._weights = layout.port_matrix(points)
         self.to_voltages = for_products(self._weights)
 
-        self._terminals = np.hstack([layout.from_nodes, layout.to_nodes])
+        self._terminals = layout.line_terminals
         line_index = {line.name: index for index, line in enumerate(layout.lines)}
         self._from_source = np.zeros((len(flows), layout.size), dtype=complex)
         self._into_lines: dict[int, tuple[int, int]] = {}  # line and terminal, by flow
@@ -68,14 +68,22 @@ class Channels:
         angles = np.angle(voltages[self._angles])
         return np.vstack([abs(voltages), angles, flows.real, flows.imag]).T
 
-    def gradients(self, network: Network, state: ComplexArray) -> ComplexArray:
-        """Each channel's gradient by the state, as `Sensitivity.gradients` takes it."""
+    @property
+    def observed(self) -> IndexArray:
+        """The nodes on whose voltages the channels depend."""
+        ends = self._terminals[[line for line, _ in self._into_lines.values()]].ravel()
+        return np.union1d(self._weights.indices, ends[ends != GROUND])
+
+    def gradients(
+        self, network: Network, state: ComplexArray, entries: IndexArray | slice = slice(None)
+    ) -> ComplexArray:
+        """Each channel's gradient by the state's `entries`, as `Sensitivity.gradients` takes it."""
         voltages, to_currents = self.to_voltages @ state, self._to_currents(network)
         currents = to_currents @ state
         per_radian = 1j / voltages[self._angles].conj()
         factors = np.concatenate([voltages / abs(voltages), per_radian, currents, 1j * currents])
-        gradients: ComplexArray = self._weights[self.point].toarray() * factors[:, None]
-        by_current = voltages[self._flows, None] * to_currents.conj()
+        gradients: ComplexArray = dense(self.to_voltages[:, entries])[self.point] * factors[:, None]
+        by_current = voltages[self._flows, None] * to_currents[:, entries].conj()
         gradients[self.quantity == P] += by_current
         gradients[self.quantity == Q] -= 1j * by_current
         return gradients

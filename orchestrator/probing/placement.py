@@ -15,6 +15,7 @@ from orchestrator.grid.network import Layout
 from orchestrator.grid.ports import Port, device_ports, load_port, voltage_ports
 from orchestrator.grid.powerflow import Connections
 from orchestrator.grid.sensitivity import Causes
+from orchestrator.grid.skeleton import Skeleton
 from orchestrator.probing.channels import Channels
 
 NOISE_FLOOR = np.array([1e-8, np.radians(1e-6), 1e-5, 1e-5])
@@ -92,6 +93,10 @@ class Placement:
     def sensor_figure(self, key: str) -> RealArray:
         """Each point's figure for a key of `uncertainty`: its device's own, or the campaign's."""
         return np.array([_own(device, self.uncertainty, key) for device in self.point_devices])
+
+    @cached_property
+    def skeleton(self) -> Skeleton:
+        return Skeleton(self.layout, self.channels.observed)
 
     @cached_property
     def unmetered_ports(self) -> dict[str, dict[str, list[int]]]:

@@ -104,7 +104,8 @@ class _Outlook:
         to_ports = situation.placement.voltage_matrix
         relative = (to_ports @ moved.state) / (to_ports @ expectation.flow.state[:, :1])
         gains = _snapshot_gains(situation, loads, relative, len(outputs_kva))
-        length = 1 if expectation.linear.jacobian.size > LARGE_JACOBIAN else SHORTLIST
+        jacobian = expectation.linear.jacobian
+        length = 1 if len(jacobian) * jacobian.width > LARGE_JACOBIAN else SHORTLIST
         ranked = sorted(gains, key=lambda bus: -gains[bus])[:length]
         # A meter at the head also reads the feeder's total power, which the guess leaves out.
         heads = sorted(situation.campaign.grid.source_buses.intersection(gains).difference(ranked))

@@ -20,12 +20,12 @@ def about_loads(
     situation: Situation, slots: int, sizes: ComplexArray, random: np.random.Generator
 ) -> Information:
     """The one target is the p and q of every unmetered bus."""
-    jacobian = expect(situation, situation.nominal_kva[None]).linear.mean_rows
+    jacobian = expect(situation, situation.nominal_kva[None]).linear.mean_rows.dense()
     patterns = patterns_of(sizes, MOST_ENTRIES / max(jacobian.size, 1), random)
     slopes = np.empty((len(patterns), *jacobian.shape))
     for slope, pattern in zip(slopes, patterns.view(np.complex128), strict=True):
         probed = expect(situation, (situation.nominal_kva + pattern)[None])
-        np.subtract(probed.linear.mean_rows, jacobian, out=slope)
+        np.subtract(probed.linear.mean_rows.dense(), jacobian, out=slope)
     unprobed = expect(situation, situation.nominal_kva[None], slots)
     directions = _directions(unprobed, slopes.reshape(-1, jacobian.shape[1]), random)
     on_loads, errors = (
@@ -40,7 +40,7 @@ def about_loads(
 
 def _directions(unprobed: Expectation, slopes: RealArray, random: np.random.Generator) -> RealArray:
     """Directions of the unknowns that probes see, each one sigma after an unprobed cycle."""
-    evidence, read = unprobed.model.knowledge.evidence.rows, unprobed.linear.mean_rows
+    evidence, read = unprobed.model.knowledge.settled.rows, unprobed.linear.mean_rows.dense()
     known = np.vstack([read, np.pad(evidence, ((0, 0), (0, read.shape[1] - evidence.shape[1])))])
     _, strengths, seen = np.linalg.svd(known, full_matrices=False)
     removed = (1 - 1 / np.hypot(1, strengths))[:, None]

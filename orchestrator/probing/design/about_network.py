@@ -76,8 +76,8 @@ def _slopes(situation: Situation, pair: Expectation, steps_kva: ComplexArray) ->
     currents = pair.flow.network.impedance_currents(linear.sensitivity.response(changes))
 
     # A flow meter helps by showing the loads' jumps; the impedances hardly change what it reads.
-    adjoints = linear.adjoints * (placement.channels.quantity <= THETA)
-    in_modes = linear.noise.in_modes(adjoints) * np.sqrt(linear.noise.precisions[0])
+    adjoints = linear.adjoints.times(np.diag(1.0 * (placement.channels.quantity <= THETA)))
+    in_modes = linear.noise.in_modes(adjoints).dense() * np.sqrt(linear.noise.precisions[0])
     by_node = np.vstack([in_modes[0::2] - 1j * in_modes[1::2], np.zeros(in_modes.shape[1])])
     terminals = np.hstack([layout.from_nodes, layout.to_nodes]), layout.leakage.nodes
     blocks = [

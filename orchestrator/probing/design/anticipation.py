@@ -6,6 +6,7 @@ import numpy as np
 
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.estimation.case import Case
+from orchestrator.probing.estimation.factored import BlockRows
 from orchestrator.probing.estimation.observations import Observations
 from orchestrator.probing.estimation.posterior import ByReadings
 from orchestrator.probing.placement import Placement
@@ -44,7 +45,7 @@ def anticipate(situation: Situation, level: tuple[float, float] | None = None) -
         loads = case.expected_loads(FOLLOWED_LEVEL_SIGMA if followed else UNKNOWN_LEVEL_SIGMA)
     model = case.model(loads)
     at, prior, x = model.x, model.prior, model.prior.values(model.recalled)
-    spread = ByReadings(np.zeros((0, prior.size)), knowledge.posterior).spread
+    spread = ByReadings(BlockRows([], prior.size), knowledge.posterior).spread
     errors, momentary = prior.factor @ spread, prior.components.get("moment", [])
     moment_errors = prior.factor[:, momentary] @ spread[momentary]
     return Anticipation(

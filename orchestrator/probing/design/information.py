@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from orchestrator.grid.feeder import ComplexArray, RealArray
-from orchestrator.probing.estimation.posterior import stacked_factor
+from orchestrator.probing.estimation.triangles import stacked_factor
 
 FEWEST_PATTERNS = 12
 

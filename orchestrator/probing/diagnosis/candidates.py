@@ -200,15 +200,12 @@ class Candidates:
         placement = self._placement
         effects = self._effect[P : Q + 1, placement.inputs]
         series = np.nan_to_num(self._values[P : Q + 1][:, :, placement.inputs])
-        by_device: dict[str, list[int]] = {}
-        for column, point in enumerate(placement.inputs):
-            by_device.setdefault(placement.point_devices[point].id, []).append(column)
-        return {
-            id_: self._tests.in_contrasts(
-                effects[:, own].ravel(), np.hstack(list(series[:, :, own])).T
-            )
-            for id_, own in by_device.items()
-        }
+        ids = [placement.point_devices[point].id for point in placement.inputs]
+        ids_once, owners = np.unique(ids, return_inverse=True)
+        statistics = self._tests.in_contrasts(
+            effects.ravel(), series.mT.reshape(effects.size, len(self._slots)), np.tile(owners, 2)
+        )
+        return dict(zip(ids_once.tolist(), statistics.tolist(), strict=True))
 
     def _tested(
         self, finding: Finding, remedied: Case, effects: Sequence[int], profiles: RealArray

@@ -6,13 +6,14 @@ without a fault is chi-square with a degree of freedom per amount.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import chdtri
 
-from orchestrator.grid.feeder import GROUND, ComplexArray, IndexArray, RealArray
+from orchestrator.grid.feeder import IndexArray, RealArray
 from orchestrator.probing.estimation.fit import Fit
+from orchestrator.probing.estimation.gradients import at_nodes
 
 FALSE_ALARM_RATE = 0.005  # per cycle, shared among all tests
 HEAVY_TAILS = 1.6  # on every threshold, for real loads and sensors
@@ -32,15 +33,17 @@ class ResidualTests:
     def __init__(self, fit: Fit) -> None:
         self._fit, self._noise, self._gradients = fit, fit.linear.noise, fit.linear.gradients
         noise, residuals, slots = self._noise, fit.residuals_left, len(fit.residuals)
-        self._in_mean = in_mean = self._gradients @ noise.mean_whitener.T
+        self._in_mean = in_mean = self._gradients.times(noise.mean_whitener.T)
         self._mean_scores = in_mean @ residuals[0]
-        self._mean_energies = np.maximum(
-            ((in_mean @ fit.mean_information) * in_mean).sum(axis=1),
-            ABSORBED * (in_mean**2).sum(axis=1) + 1e-300,
-        )
+        strengths, turns = np.linalg.eigh(fit.mean_information)
+        left = np.maximum(strengths, ABSORBED)
+        self._mean_energies = in_mean.times(turns).squares(left) + 1e-300
         self._modes = modes = noise.in_modes(self._gradients)
         self._weighted = residuals[1:] * np.sqrt(noise.precisions)
-        self._scores, self._energies = self._weighted @ modes.T, noise.precisions @ modes.T**2
+        self._scores, self._energies = (
+            (modes @ self._weighted.T).T,
+            modes.squares(noise.precisions.T).T,
+        )
         self.each_slot, self.onwards = np.eye(slots), np.triu(np.ones((slots, slots)))
         self.in_slot, self.from_slot = (
             self._by_profile(self.each_slot),
@@ -83,27 +86,28 @@ class ResidualTests:
         """With one amount for all, where each effect follows its own row of `series`."""
         return self._explained((series.T @ self._gradients[list(effects)])[None])
 
-    def in_contrasts(self, effects: IndexArray, series: RealArray) -> float:
-        """As `shaped`, quickly, by the contrasts alone."""
-        modes = (series @ self._noise.basis.T).T @ self._modes[effects]
-        energy = (modes**2 * self._noise.precisions).sum()
-        return float((modes * self._weighted).sum() ** 2 / (energy + 1e-300))
+    def in_contrasts(self, effects: IndexArray, series: RealArray, owners: IndexArray) -> RealArray:
+        """As `shaped` for the effects of each owner, quickly, by the contrasts alone."""
+        by_effect = (series @ self._noise.basis.T)[:, :, None] * self._modes[effects][:, None]
+        modes = np.zeros((owners.max(initial=-1) + 1, *by_effect.shape[1:]))
+        for owner, each in zip(owners, by_effect, strict=True):
+            modes[owner] += each
+        energies = (modes**2 * self._noise.precisions).sum(axis=(1, 2))
+        return np.asarray((modes * self._weighted).sum(axis=(1, 2)) ** 2 / (energies + 1e-300))
 
     def of_line(self, index: int) -> float:
         """With an amount for its r and one for its x, each acting on every slot's own current."""
         fit, placement = self._fit, self._fit.model.placement
-        nodes = np.append(placement.layout.from_nodes[index], placement.layout.to_nodes[index])
-        adjoints = fit.linear.adjoints[2 * nodes] - 1j * fit.linear.adjoints[2 * nodes + 1]
-        adjoints[nodes == GROUND] = 0
+        by_current = at_nodes(fit.linear.adjoints, placement.layout.line_terminals[index])
+        adjoints = by_current[:, 0] - 1j * by_current[:, 1]
         for channel, line, terminal, weight in placement.channels.flow_terms(
             fit.linear.at_mean.state[:, 0]
         ):
             adjoints[terminal, channel] -= (line == index) * weight.conjugate()
-        return self._explained((self._line_currents[:, index].mT @ adjoints).real)
-
-    @cached_property
-    def _line_currents(self) -> ComplexArray:
-        return self._fit.flow.network.impedance_currents(self._fit.flow.state)[0]
+        currents, _ = fit.flow.network.impedance_currents(
+            fit.flow.state, np.array([index]), slice(0)
+        )
+        return self._explained((currents[:, 0].mT @ adjoints).real)
 
     def _explained(self, signatures: RealArray) -> float:
         fit, slots = self._fit, signatures.shape[1]

@@ -14,7 +14,7 @@ from orchestrator.probing.diagnosis import miswiring
 from orchestrator.probing.diagnosis.suspect import Lead, Suspect, wild_reading
 from orchestrator.probing.diagnosis.suspects import suspects
 from orchestrator.probing.estimation.case import Case
-from orchestrator.probing.estimation.fit import GROSS_MISFIT, Fit
+from orchestrator.probing.estimation.fit import Fit
 from orchestrator.probing.estimation.results import Finding
 from orchestrator.probing.learning.evidence import Evidence
 
@@ -208,9 +208,8 @@ class _Search:
 
     def _afresh(self, present: Diagnosis) -> Diagnosis | None:
         """Without what was learned, if that alone is what stands in the way of an estimate."""
-        case, fit = present.case, present.fit
-        usable = fit.converged and fit.misfit <= (1 if fit.model.stated else GROSS_MISFIT)
-        if usable or not case.knowledge.columns:
+        case = present.case
+        if present.fit.usable or not case.knowledge.columns:
             return None
         message = "what earlier cycles learned no longer fits, so learning starts afresh"
         finding = Finding(kind="calibration", subject=case.campaign.name, message=message)

@@ -17,6 +17,7 @@ from orchestrator.probing.learning.evidence import Evidence
 from orchestrator.probing.learning.names import DIGEST_MARK, equipment_names
 from orchestrator.probing.learning.profiles import Profiles
 from orchestrator.probing.learning.snapshot import Snapshot
+from orchestrator.probing.learning.supply_log import SupplyLog
 from orchestrator.probing.learning.variances import Variances
 from orchestrator.probing.placement import Placement
 
@@ -47,6 +48,7 @@ class Calibration:
     """The kind and subject of each fault that the last cycle named, or nearly named."""
     unmarked: bool = False
     """Its names are of format 1, and lack their digests."""
+    supply: SupplyLog = field(default_factory=dict)
 
     def settled_for(self, campaign: Campaign) -> Evidence:
         if not self.unmarked:

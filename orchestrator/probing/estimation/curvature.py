@@ -20,9 +20,10 @@ def step_for_losses(fit: Fit, moved: Deviations) -> RealArray:
     consumed = moved.consumption[0] + 1j * moved.consumption[1]
     # The second-order term of each port's current, s / v, as a power at that port.
     extra_kva = ((consumed + flow.port_power_kva * rise) * rise).sum(axis=1)
-    by_p, by_q = (linear.gradients[part] for part in (placement.causes.p, placement.causes.q))
+    extra = np.zeros(linear.gradients.shape[0])
+    extra[placement.causes.p], extra[placement.causes.q] = extra_kva.real, extra_kva.imag
     offsets = np.zeros(len(linear.jacobian))
-    offsets[: by_p.shape[1]] = linear.noise.mean_whitener @ (
-        extra_kva.real @ by_p + extra_kva.imag @ by_q
+    offsets[: len(linear.mean_rows)] = (
+        linear.noise.mean_whitener @ linear.gradients.transposed_times(extra)
     )
     return -fit.posterior.mean(offsets)

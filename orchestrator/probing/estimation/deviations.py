@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.estimation.jacobian import Linearisation
@@ -24,9 +23,11 @@ class Deviations:
 
 def deviations(model: Model, linear: Linearisation, spread: RealArray) -> Deviations:
     placement, flow = model.placement, linear.at_mean
-    causes, parameters = placement.causes, model.prior.factor @ spread
-    entries = linear.gains, (model.x.effects, np.arange(model.x.count))
-    moved = sparse.csr_array(entries, shape=(len(linear.gradients), model.x.count)) @ parameters
+    causes, parameters, moved = (
+        placement.causes,
+        model.prior.factor @ spread,
+        linear.to_effects @ spread,
+    )
     state = linear.sensitivity.response(moved[: causes.count])
     injected = np.array([moved[causes.p], moved[causes.q]])
     if flow.injections.exponents is not None:

@@ -19,6 +19,7 @@ from orchestrator.probing.estimation.observations import Observations
 from orchestrator.probing.estimation.results import Estimate
 from orchestrator.probing.estimation.summary import summarise
 from orchestrator.probing.learning.knowledge import Knowledge
+from orchestrator.probing.learning.supply_log import with_cycle
 from orchestrator.probing.learning.update import learn, with_noise_learned
 from orchestrator.probing.placement import Placement
 from orchestrator.probing.present import in_state, resolved
@@ -71,7 +72,8 @@ def estimate_and_learn(
         after = with_noise_learned(before, diagnosis.fit)
     else:
         return result, None
-    return result, replace(after, leads=diagnosis.leads)
+    supply = with_cycle(before.supply, at, result, diagnosis.fit.flow)
+    return result, replace(after, leads=diagnosis.leads, supply=supply)
 
 
 def case_of(

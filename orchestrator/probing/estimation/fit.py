@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from orchestrator.errors import PowerFlowError
 from orchestrator.grid.feeder import RealArray
 from orchestrator.grid.powerflow import Flow
+from orchestrator.probing.estimation.factored import BlockRows
 from orchestrator.probing.estimation.jacobian import Linearisation, by_slot, linearise
 from orchestrator.probing.estimation.model import Model
 from orchestrator.probing.estimation.posterior import (
@@ -49,15 +50,12 @@ class Fit:
     @cached_property
     def innovations(self) -> RealArray:
         """The data for the Jacobian's rows, less what was known before."""
-        linear, moved = self.linear, self.xi - self.model.recalled
-        innovations: RealArray = linear.condensed(self.residuals) + linear.jacobian @ moved
-        return innovations
+        return self._condensed + self.linear.jacobian @ (self.xi - self.model.recalled)
 
     @cached_property
     def left(self) -> RealArray:
         """The condensed residuals at the optimum."""
-        left: RealArray = self.linear.condensed(self.residuals) - self.linear.jacobian @ self.step
-        return left
+        return self._condensed - self.linear.jacobian @ self.step
 
     @cached_property
     def residuals_left(self) -> RealArray:
@@ -68,8 +66,7 @@ class Fit:
 
     @cached_property
     def chi_square(self) -> float:
-        condensed = self.linear.condensed(self.residuals)
-        unseen = max(float((self.residuals**2).sum() - condensed @ condensed), 0.0)
+        unseen = max(float((self.residuals**2).sum() - self._condensed @ self._condensed), 0.0)
         moved = self.xi + self.step - self.model.recalled
         return unseen + float(self.left @ self.left) + _prior_cost(self.model, moved)
 
@@ -109,6 +106,15 @@ class Fit:
     @property
     def fits(self) -> bool:
         return self.converged and self.misfit == 1
+
+    @property
+    def usable(self) -> bool:
+        """Whether it gives an estimate, if need be with wider error bars."""
+        return self.converged and self.misfit <= (1 if self.model.stated else GROSS_MISFIT)
+
+    @cached_property
+    def _condensed(self) -> RealArray:
+        return self.linear.condensed(self.residuals)
 
 
 def fit(
@@ -155,15 +161,15 @@ def fit(
     return found
 
 
-def posterior_of(model: Model, jacobian: RealArray) -> Posterior:
+def posterior_of(model: Model, jacobian: BlockRows) -> Posterior:
     if model.stated and model.prior.size <= max(LARGEST_EXACT, len(jacobian)):
-        return ByUnknowns(jacobian, model.knowledge.evidence.rows)
+        return ByUnknowns(jacobian.dense(), model.knowledge.settled.rows)
     return ByReadings(jacobian, model.knowledge.posterior)
 
 
 def _prior_cost(model: Model, moved: RealArray) -> float:
-    rows = model.knowledge.evidence.rows
-    return float(moved @ moved + ((rows @ moved[: rows.shape[1]]) ** 2).sum())
+    rows = model.knowledge.rows
+    return float(moved @ moved + ((rows @ moved[: rows.width]) ** 2).sum())
 
 
 def _excess(chi_square: float, degrees: int, tolerated: float) -> float:

@@ -1,7 +1,6 @@
 """Finds loads that are sharp only together."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from orchestrator.grid.feeder import RealArray
 
@@ -12,31 +11,30 @@ LARGEST_GROUP = 16
 def sharp_groups(deviations: RealArray) -> list[list[int]]:
     """Disjoint sets of rows whose errors cancel, each grown from its most uncertain member."""
     covariance = deviations @ deviations.T
-    variances = covariance.diagonal()
-    free = variances > 0
+    variances = np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf)
     groups = []
-    for seed in np.argsort(-variances):
-        if free[seed] and (group := _grow(int(seed), covariance, free.copy())):
-            free[group] = False
+    for seed in np.argsort(-covariance.diagonal()).tolist():
+        if variances[seed] < np.inf and (group := _grow(seed, covariance, variances)):
+            variances[group] = np.inf
             groups.append(sorted(group))
     return groups
 
 
-def _grow(seed: int, covariance: RealArray, free: NDArray[np.bool_]) -> list[int]:
-    variances = covariance.diagonal()
-    group, with_group = [seed], covariance[seed].copy()
+def _grow(seed: int, covariance: RealArray, variances: RealArray) -> list[int]:
+    """`variances` is infinite for a row that is taken."""
+    group, with_group, variances = [seed], 2 * covariance[seed], variances.copy()
     together = apart = variances[seed]
-    free[seed] = False
-    while len(group) < LARGEST_GROUP and free.any():
-        joined = together + 2 * with_group + variances
-        ratios = np.where(free, joined / (apart + variances), np.inf)
-        best = int(ratios.argmin())
-        if ratios[best] > 0.95 * together / apart:
+    variances[seed] = np.inf
+    while len(group) < LARGEST_GROUP:
+        # The variance of the sum over the sum of the variances, less 1, were each row to join.
+        excesses = (with_group + (together - apart)) / (variances + apart)
+        best = int(excesses.argmin())
+        if 1 + excesses[best] > 0.95 * together / apart:
             break
         group.append(best)
-        free[best] = False
-        together, apart = joined[best], apart + variances[best]
-        with_group += covariance[best]
+        together, apart = together + with_group[best] + variances[best], apart + variances[best]
         if together * SHARPER_BY**2 < apart:
             return group
+        variances[best] = np.inf
+        with_group += 2 * covariance[best]
     return []

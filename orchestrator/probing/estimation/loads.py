@@ -97,7 +97,8 @@ def prior_variances(
     at, causes = model.x, model.placement.causes
     entries = np.concatenate([at.load_p, at.load_q, at.gaps])
     to_effects = sparse.csr_array(
-        (linear.gains[entries], (at.effects[entries], entries)), (len(linear.gradients), at.count)
+        (linear.gains[entries], (at.effects[entries], entries)),
+        (linear.gradients.shape[0], at.count),
     )
     by_effect, sums = to_effects @ model.prior.factor, _summing(members, len(causes.p))
     return np.array(

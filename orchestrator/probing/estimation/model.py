@@ -3,8 +3,10 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from orchestrator.grid.feeder import ComplexArray, RealArray
+from orchestrator.grid.assembly import with_values
+from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
 from orchestrator.grid.network import SMALLEST_SCALE, Network, Settings
 from orchestrator.grid.powerflow import TOLERANCE_PU, Flow, Injections, solve
 from orchestrator.probing.channels import THETA, Mask, P, Q, U
@@ -127,6 +129,11 @@ class Model:
         gains[:, at.channel_errors], gains[:, at.response_errors] = self._per_error(true_values)
         return gains
 
+    def to_effects(self, gains: RealArray) -> sparse.csr_array:
+        """How far each unknown moves each effect, given one slot's `gains`."""
+        entries, weights, pattern = self._by_effect
+        return with_values(pattern, gains[entries] * weights)
+
     def reach(self, change_of_xi: RealArray) -> float:
         """How far a step goes from the linear, where 1 is the size of a load or an impedance."""
         return float(abs(self.prior.factor @ change_of_xi / self._scales).max(initial=0.0))
@@ -135,6 +142,19 @@ class Model:
         from_first = values - values[0]
         from_first -= 2 * np.pi * np.rint(from_first * self._angles / (2 * np.pi))
         return np.array([np.where(self._relative, values, 1), from_first - from_first.mean(axis=0)])
+
+    @cached_property
+    def _by_effect(self) -> tuple[IndexArray, RealArray, sparse.csr_array]:
+        """The prior's factor, with the rows of one effect run together, and each value's row."""
+        factor, placement = self.prior.factor, self.placement
+        entries = np.repeat(np.arange(self.x.count), np.diff(factor.indptr))
+        effects, count = self.x.effects[entries], placement.causes.count + placement.channels.count
+        order = np.argsort(effects, kind="stable")
+        starts = np.searchsorted(effects[order], np.arange(count + 1))
+        pattern = sparse.csr_array(
+            (factor.data[order], factor.indices[order], starts), (count, self.prior.size)
+        )
+        return entries[order], pattern.data, pattern
 
     @cached_property
     def _scales(self) -> RealArray:

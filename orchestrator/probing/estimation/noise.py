@@ -6,15 +6,17 @@ makes white noise and random walks independent from row to row: contrast k has t
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import eigh, lapack
 
 from orchestrator.grid.feeder import IndexArray, RealArray
 from orchestrator.probing.channels import THETA, Mask, P, U
 from orchestrator.probing.estimation.equipment_prior import REFERENCE_SIGMA_RAD
+from orchestrator.probing.estimation.factored import Factored
 from orchestrator.probing.estimation.model import Model
 from orchestrator.probing.learning.variances import Tally
 
@@ -37,26 +39,24 @@ def contrast_basis(slots: int) -> tuple[RealArray, RealArray]:
 
 @dataclass(frozen=True)
 class Disturbances:
-    """Independent sources of noise."""
+    """Independent sources of noise. Each moves the effects in its row, by `weights`."""
 
-    gradients: RealArray  # by source and channel
+    effects: IndexArray
     variances: RealArray
     components: Sequence[str]
+    weights: RealArray | float = 1.0
 
-    @classmethod
-    def joined(cls, parts: Sequence["Disturbances"]) -> "Disturbances":
-        return cls(
-            np.vstack([part.gradients for part in parts]),
-            np.concatenate([part.variances for part in parts]),
-            [name for part in parts for name in part.components],
-        )
 
-    def covariance(self, variances: RealArray | None = None) -> RealArray:
-        spread = (
-            self.gradients * np.sqrt(self.variances if variances is None else variances)[:, None]
-        )
-        covariance: RealArray = spread.T @ spread
-        return covariance
+class _Mixture:
+    """Kinds of disturbance together."""
+
+    def __init__(self, parts: Sequence[Disturbances], effects: int) -> None:
+        self.variances = np.concatenate([part.variances for part in parts])
+        self.components = [name for part in parts for name in part.components]
+        sizes = np.repeat([x.effects.shape[1] for x in parts], [len(x.effects) for x in parts])
+        weights = np.concatenate([(x.weights * np.ones(x.effects.shape)).ravel() for x in parts])
+        places = np.concatenate([x.effects.ravel() for x in parts]), np.append(0, sizes.cumsum())
+        self.to_effects = sparse.csr_array((weights, *places), (len(sizes), effects))
 
 
 class Noise:
@@ -66,17 +66,18 @@ class Noise:
     """
 
     def __init__(
-        self, model: Model, gradients: Sequence[RealArray], residuals: RealArray | None
+        self, model: Model, gradients: Sequence[Factored], residuals: RealArray | None
     ) -> None:
         self._model, self._slots = model, len(model.measured)
         self.basis, self._walk_variances = contrast_basis(self._slots)
         self._varying = model.read & ~model.placement.scada[model.placement.channels.point]
-        self._white = Disturbances.joined(list(self._white_sources(gradients[0])))
-        later = (Disturbances.joined(list(self._white_sources(each))) for each in gradients[1:])
-        white = sum((each.covariance() for each in later), self._white.covariance()) / len(
-            gradients
-        )
-        self._walk = None if model.stated else self._walk_sources(gradients[0])
+        self._white = _Mixture(list(self._white_sources()), gradients[0].shape[0])
+        by_slot = [each.mixed(self._white.to_effects) for each in gradients]
+        white = np.mean([each.covariance(self._white.variances) for each in by_slot], axis=0)
+        self._by_white, self._walk = by_slot[0], None
+        if not model.stated:
+            self._walk = _Mixture(list(self._walk_sources()), gradients[0].shape[0])
+            self._by_walk = gradients[0].mixed(self._walk.to_effects)
 
         repeats = self._slots * model.observations.repeats
         self.mean_whitener = _whitener(
@@ -84,7 +85,7 @@ class Noise:
         )
         self.surprise = 0.0
         """The log-determinant that this cycle's jumps add, to compare fits by."""
-        self._to_modes = _whitener(white, self._varying) if self._slots > 1 else self.mean_whitener
+        self.to_modes = _whitener(white, self._varying) if self._slots > 1 else self.mean_whitener
         self.precisions = np.ones((self._slots - 1, len(white)))
         """Of each contrast's independent modes."""
         if self._walk and self._slots > 1:
@@ -93,105 +94,102 @@ class Noise:
     def whitened(self, values: RealArray) -> RealArray:
         """From `values[..., slot, channel]`: the mean in the first row, then the contrasts."""
         mean = values.mean(axis=-2, keepdims=True) @ self.mean_whitener.T
-        contrasts = self.in_modes(self.basis @ values) * np.sqrt(self.precisions)
+        contrasts = self.basis @ values @ self.to_modes.T * np.sqrt(self.precisions)
         return np.concatenate([mean, contrasts], axis=-2)
 
-    def in_modes(self, by_channel: RealArray) -> RealArray:
-        modes: RealArray = by_channel @ self._to_modes.T
-        return modes
+    def in_modes(self, by_channel: Factored) -> Factored:
+        return by_channel.times(self.to_modes.T)
 
     def tallies(self, contrasts: RealArray) -> dict[str, Tally]:
         """What whitened residual contrasts say of each variance component."""
         tallies: dict[str, Tally] = {}
         if not (self._walk and self._slots > 1):
             return tallies
-        for sources, variances, weights in (
-            (self._white, self._white.variances, np.ones(self._slots - 1)),
-            (self._walk, self._jumped, self._walk_variances),
+        for sources, gradients, variances, weights in (
+            (self._white, self._by_white, self._white.variances, np.ones(self._slots - 1)),
+            (self._walk, self._by_walk, self._jumped, self._walk_variances),
         ):
-            found, expected = variances * self._scores(sources, contrasts, weights)
+            found, expected = variances * self._scores(gradients, contrasts, weights)
             for member, *more in zip(sources.components, found, expected, strict=True):
                 for name in {member, member.partition(" ")[0]}:
                     so_far = tallies.get(name, (0.0, 0.0))
                     tallies[name] = so_far[0] + more[0], so_far[1] + more[1]
         return tallies
 
-    def _scores(self, sources: Disturbances, contrasts: RealArray, weights: RealArray) -> RealArray:
+    def _scores(self, gradients: Factored, contrasts: RealArray, weights: RealArray) -> RealArray:
         """Each source's squared score, and the value expected of it."""
-        modes = self.in_modes(sources.gradients)
+        modes = self.in_modes(gradients).dense()
         scores = modes @ (contrasts * np.sqrt(self.precisions)).T
         return np.array([scores**2 @ weights, modes**2 @ (weights @ self.precisions)])
 
-    def _find_jumps(self, walk: Disturbances, residuals: RealArray | None) -> None:
+    def _find_jumps(self, walk: _Mixture, residuals: RealArray | None) -> None:
         """Each load's variance in this cycle, by MacKay's fixed point with heavy tails."""
-        to_white, loads = self._to_modes, len(self._model.placement.loads)
+        to_white, loads = self.to_modes, len(self._model.placement.loads)
         self._jumped = variances = walk.variances.copy()
         usual = walk.variances[: 2 * loads].reshape(2, loads)
         largest = np.maximum(LARGEST_JUMP_KW, self._model.loads.size_kva) ** 2 / (self._slots - 1)
-        calm = self._diagonalise(to_white, walk.covariance())
+        calm = self._diagonalise(to_white, self._by_walk.covariance(variances))
         if residuals is None:
             return
+        by_jump = self._by_walk.rows(slice(loads))
         for _ in range(JUMP_ROUNDS):
-            scores = self._scores(walk, self.whitened(residuals)[1:], self._walk_variances)
-            found, expected = (variances * scores)[:, :loads]
+            scores = self._scores(by_jump, self.whitened(residuals)[1:], self._walk_variances)
+            found, expected = variances[:loads] * scores
             fitted = (JUMP_TAIL * usual[0] + variances[:loads] * found) / (JUMP_TAIL + expected)
             variances[: 2 * loads] = (usual * np.minimum(fitted, largest) / usual[0]).ravel()
-            self.surprise = self._diagonalise(to_white, walk.covariance(variances)) - calm
+            self.surprise = self._diagonalise(to_white, self._by_walk.covariance(variances)) - calm
 
     def _diagonalise(self, to_white: RealArray, walk: RealArray) -> float:
         """Find the modes in which both covariances are diagonal. Gives the log-determinant."""
         strengths, modes = eigh(to_white @ walk @ to_white.T, driver="evd", check_finite=False)
-        self._to_modes = modes.T @ to_white
+        self.to_modes = modes.T @ to_white
         self.precisions = 1 / (1 + np.outer(self._walk_variances, np.maximum(strengths, 0)))
         return float(-np.log(self.precisions).sum())
 
-    def _white_sources(self, gradients: RealArray) -> Iterator[Disturbances]:
+    def _white_sources(self) -> Iterator[Disturbances]:
         model, placement = self._model, self._model.placement
         causes, channels, loads = placement.causes, placement.channels, len(placement.loads)
-        uncertainty, identity = placement.uncertainty, gradients[causes.count :]
+        uncertainty, readings = placement.uncertainty, causes.count + np.arange(channels.count)
         sigmas = placement.noise[channels.quantity, channels.point]
-        yield self._sensors(identity, sigmas, channels.quantity, channels.point)
+        yield self._sensors(readings, sigmas, channels.quantity, channels.point)
         sigmas, powers = placement.noise[P, placement.inputs], np.full(len(placement.inputs), P)
         for part in (causes.p, causes.q):
-            yield self._sensors(gradients[part[loads:]], sigmas, powers, placement.inputs)
+            yield self._sensors(part[loads:], sigmas, powers, placement.inputs)
             drift_kva = uncertainty.load_drift * model.loads.size_kva
-            yield self._sources(gradients[part[:loads]], drift_kva**2, "drift")
-        yield self._sources(gradients[causes.source], uncertainty.source_drift_pu**2, "source")
+            yield self._sources(part[:loads], drift_kva**2, "drift")
+        yield self._sources(causes.source, uncertainty.source_drift_pu**2, "source")
         turn_rad = min(np.radians(uncertainty.theta_reference_deg), REFERENCE_SIGMA_RAD)
-        yield self._sources(1.0 * (channels.quantity == THETA)[None], turn_rad**2, "reference")
+        yield self._sources(readings[None, channels.quantity == THETA], turn_rad**2, "reference")
         if not model.stated and self._slots > 1:
-            yield self._sources(identity, RESPONSE_ERROR**2 * self._swing, "response")
+            yield self._sources(readings, RESPONSE_ERROR**2 * self._swing, "response")
 
-    def _walk_sources(self, gradients: RealArray) -> Disturbances:
+    def _walk_sources(self) -> Iterator[Disturbances]:
         placement = self._model.placement
         causes, loads = placement.causes, len(placement.loads)
-        by_p, by_q = gradients[causes.p[:loads]], gradients[causes.q[:loads]]
+        p, q = causes.p[:loads], causes.q[:loads]
         jumps_kw2 = JUMP_KW * self._model.loads.size_kva + 1e-9
-        drift_pu = placement.uncertainty.source_drift_pu
+        jumps = self._sources(np.column_stack([p, q]), jumps_kw2, "jumps")
+        yield replace(jumps, weights=np.array([1, JUMP_TANGENT]))
+        yield self._sources(q, JUMP_TANGENT**2 * jumps_kw2, "var-jumps")
+        yield self._sources(causes.source, placement.uncertainty.source_drift_pu**2, "wander")
         # The load behind a SCADA point jumps unseen, too.
         unseen = np.flatnonzero(placement.scada[placement.inputs])
         unseen_kw2 = JUMP_KW * placement.reach_kva[placement.inputs[unseen]]
-        return Disturbances.joined(
-            [
-                self._sources(by_p + JUMP_TANGENT * by_q, jumps_kw2, "jumps"),
-                self._sources(by_q, JUMP_TANGENT**2 * jumps_kw2, "var-jumps"),
-                self._sources(gradients[causes.source], drift_pu**2, "wander"),
-                self._sources(gradients[causes.p[loads + unseen]], unseen_kw2, "unseen-jumps"),
-            ]
-        )
+        yield self._sources(causes.p[loads + unseen], unseen_kw2, "unseen-jumps")
 
     def _sources(
-        self, gradients: RealArray, variances: RealArray | float, name: str
+        self, effects: IndexArray, variances: RealArray | float, name: str
     ) -> Disturbances:
-        scales = np.full(len(gradients), self._model.knowledge.variances.scale(name))
-        return Disturbances(gradients, scales * variances, [name] * len(gradients))
+        scales = np.full(len(effects), self._model.knowledge.variances.scale(name))
+        rows = effects if effects.ndim == 2 else effects[:, None]
+        return Disturbances(rows, scales * variances, [name] * len(effects))
 
     def _sensors(
-        self, gradients: RealArray, sigmas: RealArray, quantities: IndexArray, points: IndexArray
+        self, effects: IndexArray, sigmas: RealArray, quantities: IndexArray, points: IndexArray
     ) -> Disturbances:
         model = self._model
         if model.stated:
-            return self._sources(gradients, sigmas**2, "sensors")
+            return self._sources(effects, sigmas**2, "sensors")
         devices, variances = model.placement.point_devices, model.knowledge.variances
         names = [
             f"{SENSOR_KINDS[q]} {devices[p].id}" for q, p in zip(quantities, points, strict=True)
@@ -199,7 +197,7 @@ class Noise:
         scales = np.array(
             [variances.scale(name) * variances.scale(name.partition(" ")[0]) for name in names]
         )
-        return Disturbances(gradients, scales * sigmas**2, names)
+        return Disturbances(effects[:, None], scales * sigmas**2, names)
 
     @cached_property
     def _swing(self) -> RealArray:
@@ -220,7 +218,7 @@ class Noise:
         one_value = one_value + swing + model.observations.swing
         if self._walk and scada.any():
             slots = self._slots * model.observations.repeats
-            one_value += self._walk.variances @ self._walk.gradients**2 * slots / 6
+            one_value += self._walk.variances @ self._by_walk.dense() ** 2 * slots / 6
         variances = scada * one_value
         if not model.stated:  # rounding averages out only under enough noise
             steps = np.array([device.u_resolution_pu for device in placement.point_devices])

@@ -8,13 +8,15 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import blas, lapack, solve_triangular
+from scipy import sparse
+from scipy.linalg import lapack
 
-from orchestrator.grid.feeder import RealArray
+from orchestrator.grid.feeder import IndexArray, RealArray
+from orchestrator.probing.estimation.factored import BlockRows
+from orchestrator.probing.estimation.triangles import cholesky_plus_identity, solved, stacked_factor
 
 LARGEST_EXACT = 1500  # unknowns; beyond this, the spread is sampled
 SAMPLES = 256  # so that a sampled standard deviation is good to 4%
-LARGEST_SAFE_SQUARE = 1e11  # normal equations lose this factor of double precision's 1e16
 
 
 class Posterior(Protocol):
@@ -70,82 +72,71 @@ class ByUnknowns:
 class ByReadings:
     """A Kalman update, which factorises S. It is cheaper where readings are fewer than unknowns.
 
-    The covariance is the `earlier` one less `gain.T @ gain`.
+    With A for the `earlier` rows and then the Jacobian's, the covariance is
+    `I - A' inv(I + A A') A`. Nothing as large as A is formed.
     """
 
-    def __init__(self, jacobian: RealArray, earlier: "ByReadings | None" = None) -> None:
-        self.jacobian, self._earlier = jacobian, earlier
-        if earlier is None or not earlier.gain.size:
-            across, self._factor = jacobian, stacked_factor(jacobian.T)
+    def __init__(self, jacobian: BlockRows, earlier: "ByReadings | None" = None) -> None:
+        known = earlier.rows.widened(jacobian.width) if earlier else BlockRows([], jacobian.width)
+        self.rows: BlockRows = BlockRows([*known.blocks, *jacobian.blocks], jacobian.width)
+        self._known = len(known)
+        square = jacobian.products(jacobian)
+        uncancelled, above = square.diagonal().copy(), None
+        if earlier and self._known:
+            across = solved(earlier.factor, known.products(jacobian), transposed=True)
+            square -= across.T @ across  # S = H P H' + I, less its I
+            above = np.hstack([earlier.factor, across])
+        last = cholesky_plus_identity(square.T, uncancelled)
+        self.factor: RealArray
+        """The upper triangle R with `R.T @ R = I + A A'`."""
+        if last is None:
+            self.factor = np.asfortranarray(stacked_factor(self.rows.dense().T))
+        elif above is None:
+            self.factor = last
         else:
-            across = earlier.covariance_times(jacobian.T).T  # H P
-            self._factor = _cholesky(across @ jacobian.T + np.eye(len(jacobian)))  # S = H P H' + I
-        self.gain: RealArray = self.whitened(across)
+            self.factor = np.zeros((len(self.rows),) * 2, order="F")
+            self.factor[: self._known], self.factor[self._known :, self._known :] = above, last
 
-    def whitened(self, data: RealArray) -> RealArray:
-        """Innovations, made independent and of unit variance."""
-        if not data.size:
-            return data
-        if data.ndim == 1:
-            return np.asarray(solve_triangular(self._factor, data, trans="T", check_finite=False))
-        return np.asarray(blas.dtrsm(1.0, self._factor, data.T, side=1).T)
-
-    def mean(self, data: RealArray) -> RealArray:
-        xi: RealArray = self.gain.T @ self.whitened(data)
-        return xi
+    def mean(self, data: RealArray, unknowns: IndexArray | None = None) -> RealArray:
+        rows = self.rows if unknowns is None else self.rows.columns(unknowns)
+        return rows.transposed_times(solved(self.factor, self._whitened(data)))
 
     def unexplained(self, data: RealArray) -> RealArray:
-        whitened = self.whitened(data)
+        whitened = self._whitened(data)
         squares: RealArray = whitened.T @ whitened
         return squares
 
     def covariance_times(self, vectors: RealArray) -> RealArray:
-        product = self._earlier.covariance_times(vectors) if self._earlier else vectors.copy()
-        covered = self.gain.shape[1]
-        product[:covered] -= self.gain.T @ (self.gain @ vectors[:covered])
-        return product
+        return vectors - self._explaining(self.rows @ vectors)
+
+    def covariance_of(self, sums: sparse.csr_array) -> tuple[RealArray, RealArray]:
+        """Of `sums @ xi`: the variances before the Jacobian's rows, and the covariance after."""
+        seen = solved(self.factor, self.rows @ sums.T, transposed=True)
+        prior = (sums @ sums.T).toarray()
+        return prior.diagonal() - (seen[: self._known] ** 2).sum(axis=0), prior - seen.T @ seen
 
     @cached_property
     def spread(self) -> RealArray:
         # Errors of the estimate for simulated truths. Draws of ±1 have a sample variance of exactly
         # 1, which leaves almost no sampling error in what the readings do not see.
         random = np.random.default_rng(0)
-        truths = _signs(random, self.jacobian.shape[1])
-        return self._errors(truths, random) / float(np.sqrt(SAMPLES))
-
-    def _errors(self, truths: RealArray, random: np.random.Generator) -> RealArray:
-        errors = self._earlier._errors(truths, random) if self._earlier else truths
-        covered = errors[: self.gain.shape[1]]
-        covered -= self.mean(self.jacobian @ covered + _signs(random, len(self.jacobian)))
+        errors = _signs(random, self.rows.width)
+        errors -= self._explaining(self.rows @ errors + _signs(random, len(self.rows)))
         return errors
 
+    def _whitened(self, data: RealArray) -> RealArray:
+        """Innovations, made independent and of unit variance. The earlier rows have none."""
+        padded = np.concatenate([np.zeros((self._known, *data.shape[1:])), data])
+        return solved(self.factor, padded, transposed=True)
 
-def stacked_factor(matrix: RealArray) -> RealArray:
-    """The upper triangle R with `R.T @ R = matrix.T @ matrix + I`."""
-    size = matrix.shape[1]
-    if not matrix.size:
-        return np.eye(size)
-    square = gram(matrix)
-    if square.diagonal().max() < LARGEST_SAFE_SQUARE:
-        square[np.diag_indices(size)] += 1
-        return _cholesky(square)
-    factor: RealArray = np.triu(lapack.dtpqrt(0, min(size, 32), np.eye(size), matrix)[0])
-    return factor
-
-
-def gram(matrix: RealArray) -> RealArray:
-    """The upper triangle of `matrix.T @ matrix`."""
-    row_major = matrix.flags.c_contiguous
-    square: RealArray = blas.dsyrk(1.0, matrix.T if row_major else matrix, trans=not row_major)
-    return square
-
-
-def _cholesky(square: RealArray) -> RealArray:
-    factor, failed = lapack.dpotrf(square, overwrite_a=True) if square.size else (square, 0)
-    if failed:
-        raise np.linalg.LinAlgError("a covariance is not positive definite")
-    return np.asarray(factor)
+    def _explaining(self, data: RealArray) -> RealArray:
+        """The most probable xi, given data for all the rows."""
+        weights = solved(self.factor, solved(self.factor, data, transposed=True))
+        return self.rows.transposed_times(weights)
 
 
 def _signs(random: np.random.Generator, count: int) -> RealArray:
-    return 2.0 * random.integers(0, 2, (count, SAMPLES), dtype=np.int8) - 1
+    """Scaled so that each row has a norm of 1."""
+    heads = random.integers(0, 2, (count, SAMPLES), dtype=bool)
+    signs: RealArray = np.where(heads, SAMPLES**-0.5, -(SAMPLES**-0.5))
+    return signs

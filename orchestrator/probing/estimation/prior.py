@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress, repeat
 
 import numpy as np
 from scipy import sparse
@@ -47,7 +48,7 @@ class Term:
     def learned(self, variances: Variances, component: str, members: Sequence[str] = ()) -> "Term":
         """With the scales that have been learned for its variance."""
         members = [f"{component} {member}" for member in members]
-        own = np.array([variances.scale(name) for name in members])[self.columns] if members else 1
+        own = variances.scales(members)[self.columns] if members else 1
         sigmas = self.sigmas * np.sqrt(own * variances.scale(component))
         return replace(self, sigmas=sigmas, component=component, members=members)
 
@@ -60,11 +61,12 @@ class Prior:
         self.names = list(known)
         """Of each unknown; empty for one that passes with the cycle."""
         self.components: dict[str, list[int]] = {}
-        self.memory_h: dict[int, float] = {}
-        """Of the lasting unknowns that are used now."""
-        rows, columns, sigmas = [], [], []
+        self._memories: list[tuple[IndexArray, RealArray]] = []
+        rows, columns, sigmas = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
         for term in terms:
             used = term.sigmas != 0
+            if not used.any():
+                continue
             own, order = np.unique(term.columns[used], return_inverse=True)
             places = self._place(term, own, known)
             rows.append(term.rows[used])
@@ -89,17 +91,28 @@ class Prior:
         """Of each entry of x."""
         return np.asarray(np.sqrt(self.factor.power(2).sum(axis=1)))
 
+    @cached_property
+    def memory_h(self) -> RealArray:
+        """Of each unknown; zero unless it lasts and is used now."""
+        memory_h = np.zeros(self.size)
+        for places, hours in self._memories:
+            memory_h[places] = hours
+        return memory_h
+
     def _place(self, term: Term, own: IndexArray, known: Mapping[str, int]) -> IndexArray:
-        places = []
-        for name in [term.names[column] for column in own] if term.names else [""] * len(own):
-            places.append(known.get(name, len(self.names)))
-            if name not in known:
-                self.names.append(name)
         if term.names:
-            memory_h = np.broadcast_to(term.memory_h, len(term.names))[own]
-            self.memory_h.update(zip(places, memory_h.tolist(), strict=True))
+            names = [term.names[column] for column in own.tolist()]
+            places = np.array(list(map(known.get, names, repeat(-1))), dtype=np.intp)
+            self._memories.append((places, np.broadcast_to(term.memory_h, len(term.names))[own]))
+        else:
+            names, places = [""] * len(own), np.full(len(own), -1)
+        new = places < 0
+        places[new] = len(self.names) + np.arange(new.sum())
+        self.names += compress(names, new.tolist())
         if term.component:
-            self.components.setdefault(term.component, []).extend(places)
-        for column, place in zip(own, places, strict=True) if term.members else ():
+            self.components.setdefault(term.component, []).extend(places.tolist())
+        for column, place in (
+            zip(own.tolist(), places.tolist(), strict=True) if term.members else ()
+        ):
             self.components.setdefault(term.members[column], []).append(place)
-        return np.array(places, dtype=np.intp)
+        return places

@@ -5,17 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from orchestrator.campaign.sections.devices import Inverter
-from orchestrator.grid.feeder import RealArray
+from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.grid.powerflow import Flow, Injections
 from orchestrator.grid.sensitivity import Sensitivity
 from orchestrator.probing.estimation.deviations import Deviations
+from orchestrator.probing.estimation.factored import Factored
+from orchestrator.probing.estimation.gradients import at_nodes, is_reduced
 from orchestrator.probing.estimation.jacobian import Linearisation, mean_flow
 from orchestrator.probing.estimation.model import Model
 from orchestrator.probing.estimation.results import Response
 from orchestrator.probing.placement import Placement
 
 SECOND_ORDER = 0.1  # of the feeder's drop: what the loads' sizes and exponents leave in doubt
-INVERTERS_AT_ONCE = 16
 
 
 def own_responses(
@@ -25,31 +26,22 @@ def own_responses(
     ids, outputs, means = _inverters(placement)
     if not ids:
         return ()
-    flow, layout = _with_yielding_sites(placement, mean_flow(flow)), placement.layout
+    flow = _with_yielding_sites(placement, mean_flow(flow))
     changes = np.zeros((placement.causes.count, 2, len(ids)))
     changes[placement.causes.p, 0] = changes[placement.causes.q, 1] = outputs
-    sensitivity = Sensitivity(placement.causes, flow)
-    states = sensitivity.response(changes.reshape(len(changes), -1)).reshape(-1, 2, len(ids))
+    changes, sensitivity = changes.reshape(len(changes), -1), Sensitivity(placement.causes, flow)
+    if is_reduced(placement):
+        extension, reduced = sensitivity.reduced_response(placement.skeleton, changes)
+        states = extension @ reduced
+    else:
+        states = sensitivity.response(changes)
     to_voltages = placement.channels.to_voltages
     voltages = to_voltages @ flow.state[:, 0]
-    rises = (to_voltages @ states.reshape(len(states), -1)).reshape(-1, 2, len(ids))
+    rises, states = (x.reshape(-1, 2, len(ids)) for x in (to_voltages @ states, states))
     values = ((means * np.sign(voltages).conj()[:, None])[:, None] * rises).real.sum(axis=0)
 
-    adjoints = linear.adjoints[:, : len(means)] @ means
-    adjoints = np.vstack([adjoints[::2] - 1j * adjoints[1::2], np.zeros(len(ids))])
-    terminals = np.hstack([layout.from_nodes, layout.to_nodes]), layout.leakage.nodes
-    sigmas = np.empty_like(values)
-    for start in range(0, len(ids), INVERTERS_AT_ONCE):
-        some = slice(start, start + INVERTERS_AT_ONCE)
-        for part in range(2):
-            currents = flow.network.impedance_currents(states[:, part, some])
-            by_impedance = [
-                np.einsum("petj,etj->pej", each, adjoints[:, some][nodes]).real
-                for each, nodes in zip(currents, terminals, strict=True)
-            ]
-            gradients = np.vstack([each.reshape(-1, each.shape[-1]) for each in by_impedance])
-            errors = gradients.T @ moved.parameters[model.x.impedances]
-            sigmas[part, some] = np.linalg.norm(errors, axis=1)
+    to_means = np.eye(placement.channels.count, len(means)) @ means
+    sigmas = _impedance_sigmas(model, flow, states, linear.adjoints.times(to_means), moved)
     unloaded = to_voltages @ flow.network.no_load_state * flow.injections.source_scale
     drop = abs(voltages / unloaded - 1)
     sigmas = np.hypot(sigmas, SECOND_ORDER * (drop @ means) * np.hypot(*values))
@@ -65,6 +57,28 @@ def own_responses(
             ids, np.vstack([values, sigmas]).T.tolist(), strict=True
         )
     )
+
+
+def _impedance_sigmas(
+    model: Model, flow: Flow, states: ComplexArray, adjoints: Factored, moved: Deviations
+) -> RealArray:
+    """What the impedances' errors do to each response, by p or q and inverter."""
+    at, layout, skeleton = model.x, model.placement.layout, model.placement.skeleton
+    lines, units = skeleton.lines, skeleton.transformers
+    by_terminal = []
+    for nodes in (layout.line_terminals[lines], layout.leakage.nodes[units]):
+        parts = at_nodes(adjoints, nodes.ravel()).reshape(*nodes.shape, 2, adjoints.shape[1])
+        by_terminal.append(parts[:, :, 0] - 1j * parts[:, :, 1])
+    entries = at.line_r[lines], at.line_x[lines], at.transformer_r[units], at.transformer_x[units]
+    errors, sigmas = moved.parameters[np.concatenate(entries)], []
+    for part in range(2):
+        currents = flow.network.impedance_currents(states[:, part], lines, units)
+        by_impedance = [
+            np.einsum("petj,etj->pej", *pair).real.reshape(-1, states.shape[2])
+            for pair in zip(currents, by_terminal, strict=True)
+        ]
+        sigmas.append(np.linalg.norm(np.vstack(by_impedance).T @ errors, axis=1))
+    return np.array(sigmas)
 
 
 def _with_yielding_sites(placement: Placement, flow: Flow) -> Flow:

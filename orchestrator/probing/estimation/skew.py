@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cholesky, lapack
 
 from orchestrator.grid.feeder import RealArray
 from orchestrator.probing.estimation.fit import Fit
+from orchestrator.probing.estimation.posterior import ByReadings
 
 ROUNDS, DAMPING = 8, 0.6
 GRID = np.linspace(-5.0, 5.0, 61)
@@ -51,15 +52,16 @@ def skewed_loads(fit: Fit, xi: RealArray) -> tuple[RealArray, dict[str, Marginal
     starts = np.cumsum([0, *map(len, ports.values())])
     by_bus = sparse.csr_array((np.ones(len(columns)), columns, starts), (len(ports), model.x.count))
     rows = by_bus @ model.prior.factor
-    known = model.knowledge.posterior.gain
-    learned = rows[:, : known.shape[1]] @ known.T
+    assert isinstance(fit.posterior, ByReadings), "only a learned model has skewed loads"
+    before, covariance = fit.posterior.covariance_of(rows)
     prior = _Prior(
         mean=by_bus @ model.prior.values(model.recalled),
-        variance=fit.misfit * (rows.power(2).sum(axis=1) - (learned**2).sum(axis=1)),
+        variance=fit.misfit * before,
         base=BASE_SHARE * np.array([model.loads.base_kw[bus] for bus in ports]),
     )
-    across = fit.misfit * fit.posterior.covariance_times(rows.T.toarray())
-    pull, grid, weights = _propagate(prior, by_bus @ model.prior.values(xi), rows @ across)
+    pull, grid, weights = _propagate(
+        prior, by_bus @ model.prior.values(xi), fit.misfit * covariance
+    )
     mean, variance = _moments(grid, weights)
     below = np.cumsum(weights, axis=1) - weights / 2
     marginals = {}
@@ -70,7 +72,7 @@ def skewed_loads(fit: Fit, xi: RealArray) -> tuple[RealArray, dict[str, Marginal
         marginals[bus] = Marginal(
             wider * variance[row] ** 0.5, below_kw, wider * (high - mean[row])
         )
-    return across @ pull, marginals
+    return fit.misfit * fit.posterior.covariance_times(rows.T @ pull), marginals
 
 
 @dataclass(frozen=True)
@@ -120,14 +122,13 @@ def _propagate(
         new_shift = (wanted - mean) * (new_precision + 1 / cavity) - centre / cavity
         precision += DAMPING * (new_precision - precision)
         shift += DAMPING * (new_shift - shift)
-        try:
-            factor = cho_factor(information + np.diag(precision), check_finite=False)
-        except np.linalg.LinAlgError:  # heavy tails have made the sites too wide together
+        factor, failed = lapack.dpotrf(information + np.diag(precision))
+        if failed:  # heavy tails have made the sites too wide together
             shift -= np.minimum(precision, 0) * (wanted - mean)
             precision = np.maximum(precision, 0)
-            factor = cho_factor(information + np.diag(precision), check_finite=False)
-        posterior = cho_solve(factor, np.eye(len(mean)), check_finite=False)
-        moved, variance = posterior @ shift, posterior.diagonal()
+            factor = cholesky(information + np.diag(precision), check_finite=False)
+        root = lapack.dtrtri(factor, overwrite_c=True)[0]  # root @ root.T is the covariance
+        moved, variance = root @ (shift @ root), np.einsum("ij,ij->i", root, root)
     return shift - precision * moved, grid, weights
 
 

@@ -11,7 +11,7 @@ from orchestrator.probing.channels import U
 from orchestrator.probing.estimation.curvature import step_for_losses
 from orchestrator.probing.estimation.deviations import Deviations, deviations
 from orchestrator.probing.estimation.equipment_prior import MODEL_ERROR
-from orchestrator.probing.estimation.fit import GROSS_MISFIT, Fit
+from orchestrator.probing.estimation.fit import Fit
 from orchestrator.probing.estimation.loads import unmetered_loads
 from orchestrator.probing.estimation.model import Model
 from orchestrator.probing.estimation.response import own_responses
@@ -32,8 +32,7 @@ UNDETERMINED_SHARE = 0.99  # of a prior that only stands in for none
 
 
 def summarise(fit: Fit, findings: Sequence[Finding]) -> Estimate:
-    model, linear = fit.model, fit.linear
-    usable = fit.converged and fit.misfit <= (1 if model.stated else GROSS_MISFIT)
+    model, linear, usable = fit.model, fit.linear, fit.usable
     quality = FitQuality(
         converged=fit.converged,
         iterations=fit.iterations,

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg import eigh, qr
 
 from orchestrator.grid.feeder import RealArray
-from orchestrator.probing.estimation.posterior import ByReadings, gram
+from orchestrator.probing.estimation.triangles import gram, solved, stacked_factor
 
 FAINTEST = 0.03  # evidence this weak against the prior is not worth its storage
 
@@ -30,7 +30,7 @@ class Evidence:
         memory_h = dict(zip(self.names, self.memory_h, strict=True))
         memory_h.update(zip(other.names, other.memory_h, strict=True))
         column_of = {name: column for column, name in enumerate(memory_h)}
-        rows = np.zeros((len(self.rows) + len(other.rows), len(column_of)))
+        rows = np.zeros((len(self.rows) + len(other.rows), len(column_of)), order="F")
         rows[: len(self.rows), : len(self.names)] = self.rows
         rows[len(self.rows) :, [column_of[name] for name in other.names]] = other.rows
         values = np.concatenate([self.values, other.values])
@@ -50,8 +50,9 @@ class Evidence:
         """What is left when further unknowns, with these columns, are counted as noise."""
         if not nuisance.size:
             return self
-        noise = ByReadings(nuisance)
-        return replace(self, rows=noise.whitened(self.rows), values=noise.whitened(self.values))
+        factor = stacked_factor(nuisance.T)
+        rows, values = (solved(factor, x, transposed=True) for x in (self.rows, self.values))
+        return replace(self, rows=rows, values=values)
 
     def without(self, forgotten: NDArray[np.bool_]) -> "Evidence":
         """What still holds whatever these unknowns were."""
@@ -68,8 +69,10 @@ class Evidence:
             rows, values = triangle[:, :-1], triangle[:, -1]
         strengths, turns = eigh(gram(rows.T), lower=False, driver="evd", check_finite=False)
         turns = turns[:, strengths > FAINTEST**2][:, -most_rows:]
-        return replace(seen, rows=turns.T @ rows, values=turns.T @ values)
+        return replace(seen, rows=(rows.T @ turns).T, values=turns.T @ values)
 
     def _over(self, kept: NDArray[np.bool_]) -> "Evidence":
+        if kept.all():
+            return self
         names = tuple(self.names[column] for column in np.flatnonzero(kept))
         return Evidence(names, self.memory_h[kept], self.rows[:, kept], self.values)

@@ -11,6 +11,7 @@ import numpy as np
 from orchestrator.campaign.model import Campaign
 from orchestrator.grid.feeder import RealArray
 from orchestrator.probing.estimation.calibration import Calibration
+from orchestrator.probing.estimation.factored import BlockRows, Factored
 from orchestrator.probing.estimation.posterior import ByReadings
 from orchestrator.probing.learning.evidence import Evidence
 from orchestrator.probing.learning.profiles import DAY_H, HOUR_S, Profiles
@@ -60,21 +61,32 @@ class Knowledge:
         return moved
 
     @cached_property
-    def evidence(self) -> Evidence:
-        return self.settled.joined(self.tracked)
+    def columns(self) -> dict[str, int]:
+        """Of each unknown that the evidence names."""
+        names = dict.fromkeys(self.settled.names + self.tracked.names)
+        return dict(zip(names, range(len(names)), strict=True))
 
     @cached_property
-    def columns(self) -> dict[str, int]:
-        return {name: column for column, name in enumerate(self.evidence.names)}
+    def rows(self) -> BlockRows:
+        """E: those of both kinds of evidence."""
+        columns = self.columns
+        blocks = [
+            Factored.placed(
+                each.rows.T, np.array([columns[x] for x in each.names], dtype=np.intp), len(columns)
+            )
+            for each in (self.settled, self.tracked)
+            if len(each.rows)
+        ]
+        return BlockRows(blocks, len(columns))
 
     @cached_property
     def posterior(self) -> ByReadings:
-        return ByReadings(self.evidence.rows)
+        return ByReadings(self.rows)
 
     @cached_property
     def mean(self) -> RealArray:
         """Of the unknowns that the evidence names."""
-        return self.posterior.mean(self.evidence.values)
+        return self.posterior.mean(np.append(self.settled.values, self.tracked.values))
 
     def means_of(self, names: Sequence[str]) -> RealArray:
         return np.array([self.mean[self.columns[x]] if x in self.columns else 0.0 for x in names])

@@ -18,6 +18,7 @@ from orchestrator.errors import GridprobeError, InputError
 from orchestrator.grid.feeder import RealArray
 from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.estimation.case import FOUND_LEVEL_SIGMA, Case
+from orchestrator.probing.estimation.factored import BlockRows
 from orchestrator.probing.estimation.fit import GROSS_MISFIT
 from orchestrator.probing.estimation.jacobian import linearise
 from orchestrator.probing.estimation.load_prior import LoadPrior
@@ -107,7 +108,7 @@ def _settled(
             if misfit < GROSS_MISFIT:  # else the meters' unit or clock is wrong
                 trust = max(misfit, 1.0) ** -0.5
                 new = new.aged((past.snapshot.at_s - last_s) / HOUR_S)
-                new = new.joined(evidence_of(model, trust * jacobian, trust * data))
+                new = new.joined(evidence_of(model, jacobian, data, trust))
                 last_s = past.snapshot.at_s
                 names = [x for x in model.prior.components if x.startswith("moment")]
                 tallies = prior_tallies(model, posterior, innovations, names)
@@ -146,7 +147,7 @@ class _PastCycle:
     def level(self) -> float:
         return self.case.level_of(self.snapshot.loads[3])
 
-    def linearised(self, loads: LoadPrior) -> tuple[Model, RealArray, RealArray]:
+    def linearised(self, loads: LoadPrior) -> tuple[Model, BlockRows, RealArray]:
         """`jacobian @ xi = data`, around that cycle's loads and the network as now known."""
         case, snapshot = self.case, self.snapshot
         model = case.model(loads)
@@ -156,7 +157,8 @@ class _PastCycle:
         flow = model.flow(x)
         residuals = model.residuals(x, flow)
         linear = linearise(model, flow, residuals)
-        from_centre = (linear.gains * (x - model.prior.centre)) @ linear.gradients[at.effects]
+        moved = np.bincount(at.effects, linear.gains * (x - model.prior.centre))
+        from_centre = linear.gradients.transposed_times(moved)
         return model, linear.mean_rows, linear.noise.mean_whitener @ (residuals[0] + from_centre)
 
 

@@ -6,14 +6,16 @@ from datetime import datetime
 
 import numpy as np
 
-from orchestrator.grid.feeder import IndexArray, RealArray
+from orchestrator.grid.feeder import RealArray
 from orchestrator.grid.powerflow import solve
 from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.estimation.case import Case, consumed_kw
+from orchestrator.probing.estimation.factored import BlockRows
 from orchestrator.probing.estimation.fit import Fit
 from orchestrator.probing.estimation.jacobian import mean_flow
 from orchestrator.probing.estimation.model import Model
 from orchestrator.probing.estimation.posterior import ByReadings
+from orchestrator.probing.estimation.triangles import solved
 from orchestrator.probing.learning.evidence import Evidence
 from orchestrator.probing.learning.profiles import DAY_H, HOUR_S
 from orchestrator.probing.learning.snapshot import Snapshot, layout_digest
@@ -40,11 +42,8 @@ def learn(before: Calibration, case: Case, fit: Fit, at: datetime) -> Calibratio
         )
 
     channels, trust = len(linear.mean_rows), fit.misfit**-0.5
-    contrasts, rows = linear.contrasts, most_rows(model)
-    network = evidence_of(
-        model, trust * contrasts.rows, trust * data[channels:], contrasts.unknowns
-    )
-    loads = evidence_of(model, trust * linear.mean_rows, trust * data[:channels])
+    network = evidence_of(model, linear.contrast_rows, data[channels:], trust)
+    loads, rows = evidence_of(model, linear.mean_rows, data[:channels], trust), most_rows(model)
     now_s, level = at.timestamp(), case.level_of(consumed_kw(model, fit.xi))
     pending = [each for each in before.pending if each.at_s > now_s - PENDING_S]
     return replace(
@@ -72,28 +71,39 @@ def with_noise_learned(calibration: Calibration, fit: Fit) -> Calibration:
 def prior_tallies(
     model: Model, posterior: ByReadings, innovations: RealArray, names: Iterable[str]
 ) -> dict[str, Tally]:
-    """How far the readings moved each component's unknowns, and how far they were expected to."""
-    moved, expected = posterior.mean(innovations) ** 2, (posterior.gain**2).sum(axis=0)
-    places = model.prior.components
-    return {name: (moved[places[name]].sum(), expected[places[name]].sum()) for name in names}
+    """How far the mean's readings moved each component's unknowns, and were expected to."""
+    places = {name: model.prior.components[name] for name in names}
+    if not places:
+        return {}
+    unknowns = np.unique(np.concatenate(list(places.values()))).astype(np.intp)
+    # The mean's innovations, given the contrasts', are `root` times independent unit ones.
+    in_mean = np.eye(len(innovations), model.placement.channels.count)
+    squares = posterior.unexplained(np.column_stack([in_mean, innovations]))
+    root = np.linalg.inv(np.linalg.cholesky(squares[:-1, :-1])).T
+    gain = posterior.mean(in_mean @ root, unknowns)
+    moved, expected = np.zeros((2, model.prior.size))
+    moved[unknowns] = (gain @ (squares[-1, :-1] @ root)) ** 2
+    expected[unknowns] = np.einsum("ij,ij->i", gain, gain)
+    return {name: (moved[own].sum(), expected[own].sum()) for name, own in places.items()}
 
 
 def evidence_of(
-    model: Model,
-    rows: RealArray,
-    values: RealArray,
-    unknowns: IndexArray | None = None,
-    widen_passing: float = 1.0,
+    model: Model, rows: BlockRows, values: RealArray, trust: float = 1.0, widen_passing: float = 1.0
 ) -> Evidence:
-    """What `rows @ xi[unknowns] = values` says of the unknowns that last."""
+    """What `rows @ xi = values`, with a noise of `1 / trust`, says of the unknowns that last."""
+    if not len(rows):
+        return Evidence.none()
     prior = model.prior
-    columns = np.arange(prior.size) if unknowns is None else unknowns
-    memory_h = np.array([prior.memory_h.get(column, 0.0) for column in columns.tolist()])
-    lasting = memory_h > 0
-    names = tuple(prior.names[column] for column in columns[lasting])
-    passing = rows[:, ~lasting]
-    evidence = Evidence(names, memory_h[lasting], rows[:, lasting], values)
-    return evidence.whatever(widen_passing * passing[:, passing.any(axis=0)])
+    used = np.unique(np.concatenate([block.used_rows for block in rows.blocks]))
+    lasting, passing = used[prior.memory_h[used] > 0], used[prior.memory_h[used] == 0]
+    noise = ByReadings(rows.columns(passing).scaled(trust * widen_passing))
+    whitener = solved(noise.factor, trust * np.eye(len(rows)))
+    return Evidence(
+        names=tuple(prior.names[column] for column in lasting.tolist()),
+        memory_h=prior.memory_h[lasting],
+        rows=rows.columns(lasting).transposed_times(whitener).T,
+        values=values @ whitener,
+    )
 
 
 def most_rows(model: Model) -> int:

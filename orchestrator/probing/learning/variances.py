@@ -4,8 +4,12 @@ A name of two words or more is a member of the component that its first word nam
 device's voltage or one bus's vars. Its scale comes on top of that component's.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
+
+from orchestrator.grid.feeder import RealArray
 
 FIRST_WEIGHT = 10.0  # degrees of freedom that the first figure counts for
 MOST_WEIGHT = 1000.0  # beyond this the old gives way, so that a change is followed
@@ -30,6 +34,12 @@ class Variances:
         found, expected = self.sums.get(name, (0.0, 0.0))
         scale = (FIRST_WEIGHT * FIRST_SCALES.get(name, 1.0) + found) / (FIRST_WEIGHT + expected)
         return min(max(scale, LEAST_SCALES.get(name, LEAST_SCALE)), MOST_SCALE)
+
+    def scales(self, members: Sequence[str]) -> RealArray:
+        """`scale`, for many members at once."""
+        found, expected = np.reshape([self.sums.get(x, (0.0, 0.0)) for x in members], (-1, 2)).T
+        scales: RealArray = (FIRST_WEIGHT + found) / (FIRST_WEIGHT + expected)
+        return scales.clip(LEAST_SCALE, MOST_SCALE)
 
     def updated(self, tallies: Mapping[str, Tally], used: "Variances") -> "Variances":
         """With the tallies of a cycle that was fitted with the `used` scales."""

@@ -71,7 +71,7 @@ def test_a_night_needs_no_forecast(campaign, days):
 
 def test_the_sensors_biases_are_learned_within_their_error_bars(campaign, days, learned):
     knowledge, sensors = Knowledge.as_learned(campaign, learned[1]), days[2].sensors
-    sigmas = np.sqrt(1 - (knowledge.posterior.gain**2).sum(axis=0))
+    sigmas = np.sqrt(knowledge.posterior.covariance_times(np.eye(len(knowledge.mean))).diagonal())
     errors, spreads = [], []
     for device in campaign.inverters:
         (column,) = (i for x, i in knowledge.columns.items() if x.startswith(f"bias {device.bus} "))
