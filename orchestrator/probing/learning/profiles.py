@@ -5,7 +5,7 @@ time, whose kernel is a sum of daily, weekly and fading parts. Their sizes are f
 own autocovariance, drawn a little towards that of all buses.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import matmul_toeplitz, solve_toeplitz
@@ -41,6 +41,8 @@ class Profiles:
     factors: RealArray  # of the slow part, what moves with other buses: by factor
     base_kw: RealArray  # a low that the bus seldom goes under; negative where it exports
     tangents: RealArray  # q over p; NaN where the meters give no q
+    past_levels: RealArray = field(default_factory=lambda: np.zeros(0))
+    """By hour, up to `until_s`; NaN in a gap. Empty in a calibration of an earlier release."""
 
     def row_ahead(self, at_s: float) -> int:
         hours = int((at_s - self.until_s) // HOUR_S)
@@ -74,6 +76,7 @@ def fit_profiles(history: MeterHistory) -> Profiles | None:
         factors=_common_factors(forecast.residuals),
         base_kw=np.nanquantile(p_kw, 0.02, axis=0),
         tangents=_tangents(history)[enough],
+        past_levels=levels,
     )
 
 
