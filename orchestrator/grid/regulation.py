@@ -6,7 +6,9 @@ from orchestrator.grid.feeder import ComplexArray, Feeder, Transformer
 from orchestrator.grid.network import Network
 
 
-def relay_rows(network: Network, units: list[Transformer]) -> ComplexArray:
+def relay_rows(
+    network: Network, units: list[Transformer], *, compensated: bool = True
+) -> ComplexArray:
     """The matrix that takes a state to each unit's relay voltage, at the network's taps.
 
     A unit with no relay gets the voltage of its tapped winding's first conductor.
@@ -20,6 +22,7 @@ def relay_rows(network: Network, units: list[Transformer]) -> ComplexArray:
         row[nodes[first]] = 1
         if relay:
             row[[nodes[winding[other]] for other in relay.across[1:]]] -= 1
+        if relay and compensated:
             np.add.at(row, nodes, relay.compensator * moved.get(unit, unit.admittance)[first])
     return rows
 

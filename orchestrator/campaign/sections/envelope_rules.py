@@ -14,5 +14,8 @@ class EnvelopeRules(Section):
     """The chance that no limit is broken anywhere, at any one moment of the period."""
     sharing: Sharing = "equal"
     """Equal shares of each inverter's rating, or the greatest total."""
-    source_change_pu: float = Field(default=0.005, ge=0, le=0.05)
-    """One standard deviation of the source voltage's change within an hour."""
+    source_change_pu: float | None = Field(default=None, ge=0, le=0.05)
+    """The least standard deviation of the source voltage's change within an hour.
+
+    The cycles show how far it really changes. With none given, that alone counts, from 0.005.
+    """

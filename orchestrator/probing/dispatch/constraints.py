@@ -1,127 +1,188 @@
-"""The feeder's limits as rows of `excess <= 0`: two for each voltage, and two for each current.
+"""The feeder's limits as rows of `excess <= 0`: an upper and a lower one for each quantity.
 
 A voltage's excess is in per unit, and a current's is a share of its rating.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
-from orchestrator.grid.powerflow import Flow
+from orchestrator.grid.sensitivity import Sensitivity
+from orchestrator.probing.dispatch.loadings import Loadings, overload
 from orchestrator.probing.dispatch.results import Breach, Limit
 from orchestrator.probing.dispatch.scenarios import Scenarios
 
 NEGLIGIBLE_PU = 1e-4  # of a voltage: a quarter of the step in which an inverter reads it
 NEGLIGIBLE_LOADING = 1e-3
 MOST_BREACHES = 10
-STEP_KW = 0.01
 
 
 class Constraints:
-    """The rows are overvoltages, undervoltages, overloads by export and overloads by import.
+    """The rows are overvoltages and undervoltages, then overloads by export and by import.
 
-    Voltage limits hold at buses with a load or an inverter, on all their phases.
+    Voltage limits hold at buses with a load or an inverter, on all their phases. They hold with
+    the taps as they stand, and where regulators answer the inverters, in further rows after that.
     """
 
     def __init__(self, scenarios: Scenarios) -> None:
         self._scenarios, campaign = scenarios, scenarios.campaign
-        watch = self._watch = scenarios.wiring.watch
+        monitored = self._monitored = scenarios.ports.monitored
         supplied = {x.bus for x in campaign.grid.loads} | {x.bus for x in campaign.inverters}
-        watched = np.flatnonzero([port.bus in supplied for port in watch.ports])
-        self.ports = [watch.ports[row] for row in watched]
-        self._to_voltages = watch.to_voltages[watched]
-        self._to_loadings = (
-            watch.to_currents(scenarios.network).multiply(1 / watch.ratings_kva[:, None]).tocsr()
-        )
-        self._limits = campaign.limits
-        self.kinds = np.repeat(np.arange(4), [len(self.ports)] * 2 + [len(watch.ratings_kva)] * 2)
-        self.negligible = np.where(self.kinds < 2, NEGLIGIBLE_PU, NEGLIGIBLE_LOADING)
+        kept = np.flatnonzero([port.bus in supplied for port in monitored.ports])
+        self.ports = [monitored.ports[row] for row in kept]
+        self._to_voltages = monitored.to_voltages[kept]
+        turns = np.sign(self._to_voltages @ scenarios.idle.state).conj()
+        self._to_rises = self._to_voltages.multiply(turns).tocsr()
+        self._per_tap = self._rises(scenarios.per_tap)
+        self._limits, self._regulators = campaign.limits, scenarios.regulators
+        self._voltage_kinds = 4 if self._regulators.any_answers else 2
+        sizes = [len(self.ports)] * self._voltage_kinds + [len(monitored.ratings_kva)] * 2
+        self.kinds = np.repeat(np.arange(len(sizes)), sizes)
+        self.voltage_rows = self._voltage_kinds * len(self.ports)
+        is_voltage = self.kinds < self._voltage_kinds
+        self.answered = is_voltage & (self.kinds >= 2)
+        self.negligible = np.where(is_voltage, NEGLIGIBLE_PU, NEGLIGIBLE_LOADING)
 
         per_kw = scenarios.response(1.0)
-        rises = self._rises(per_kw)
-        currents = self._to_loadings @ per_kw
-        padded = np.hstack([currents, np.full((len(currents), 1), 1e-30)])
-        strongest = np.take_along_axis(padded, abs(padded).argmax(axis=1)[:, None], axis=1)
-        self._turns = np.sign(strongest).conj()  # so that export adds to each current's real part
-        along = (currents * self._turns).real
-        self.per_kw: RealArray = np.vstack([rises, -rises, along, -along])
-        """The slope of each row by each inverter's active power."""
+        self.loadings = Loadings(scenarios, per_kw)
+        rises = self._by_voltage_row(self._rises(per_kw), self._regulators.rises(per_kw))
+        self.per_kw: RealArray = np.vstack([rises, self.loadings.per_kw])
+        """The sensitivity of each row to each inverter's active power, at idle."""
 
     def excess(self, state: ComplexArray) -> RealArray:
-        """For each column of states."""
-        return self._rows(abs(self._to_voltages @ state), self._to_loadings @ state)
+        """For each column of states. Regulators that answer are taken to have no dead band."""
+        u_pu = self._by_voltage_row(
+            abs(self._to_voltages @ state), self._regulators.rises_at(state)
+        )
+        bounds = [self._limits.u_max_pu, -self._limits.u_min_pu] * (self._voltage_kinds // 2)
+        overloads = overload(self.loadings.at(state))
+        return np.vstack([u_pu - np.repeat(bounds, len(self.ports))[:, None], overloads])
 
-    def slopes(self, flow: Flow, column: int) -> RealArray:
-        """As `per_kw`, at one column of a flow."""
-        state = flow.state[:, [column]]
-        stepped = state + self._scenarios.response(STEP_KW, flow, column)
-        return (self.excess(stepped) - self.excess(state)) / STEP_KW
+    def per_kw_at(self, row: int, state: ComplexArray, sensitivity: Sensitivity) -> RealArray:
+        """The sensitivity of one row's voltage or current, at another state, with the taps held."""
+        if row < self.voltage_rows:
+            to_phasor, sign = self._to_voltages[[row % len(self.ports)]], (-1) ** self.kinds[row]
+        else:
+            to_phasor, sign = (
+                self.loadings.matrix[[(row - self.voltage_rows) % self.loadings.count]],
+                1,
+            )
+        ports = self._scenarios.ports
+        gradient = sensitivity.gradients(to_phasor.toarray().conj() * np.sign(to_phasor @ state))
+        return np.asarray(sign * gradient[ports.causes.p, 0] @ ports.into_ports)
+
+    def voltage_errors(self, impedance_errors: ComplexArray) -> RealArray:
+        """Each port's rise in each draw, with these errors from `Scenarios.impedance_errors`."""
+        return np.asarray(
+            self._supply_rises + self._rises(impedance_errors) @ self._scenarios.mixing
+        )
+
+    def drawn(
+        self,
+        expected: RealArray,
+        states: ComplexArray,
+        columns: IndexArray,
+        voltage_errors: RealArray,
+    ) -> "Draws":
+        """The draws around each row's `expected` excess, at or near its own column of states.
+
+        `voltage_errors` has a block of ports for each kind of voltage row, or one for all.
+        """
+        ports, voltages = len(self.ports), slice(self.voltage_rows)
+        signs = np.array([1.0, -1.0] * (self._voltage_kinds // 2))[:, None, None]
+        errors = np.reshape(signs * voltage_errors, (self.voltage_rows, voltage_errors.shape[-1]))
+        errors += expected[voltages, None]
+        if self._regulators.any_answers:
+            relays_pu = self._regulators.rises_at(states)
+            ideal = self._regulators.ideal_answer(relays_pu).T[:, :, None]
+            misses = self._regulators.answer(relays_pu) - ideal
+            per_tap, answered = np.vstack([self._per_tap, -self._per_tap]), errors[2 * ports :]
+            own_columns = columns[2 * ports : self.voltage_rows]
+            for column in np.unique(own_columns):
+                rows = own_columns == column
+                answered[rows] += per_tap[rows] @ misses[column]
+        own = np.take_along_axis(self.loadings.at(states), columns[voltages.stop :, None], axis=1)
+        most = expected[voltages.stop :, None] + self.loadings.most_overload(own) - overload(own)
+        return Draws(self.loadings, expected, errors, own, np.append(errors.max(axis=1), most))
+
+    def drawn_at(self, state: ComplexArray, impedance_errors: ComplexArray) -> "Draws":
+        """The draws around one state."""
+        columns, errors = np.zeros_like(self.kinds), self.voltage_errors(impedance_errors)
+        return self.drawn(self.excess(state)[:, 0], state, columns, errors)
 
     @cached_property
-    def idle(self) -> RealArray:
+    def idle(self) -> "Draws":
         """The draws with no active power from any inverter."""
-        return self.drawn(self._scenarios.idle)
-
-    def drawn(self, flow: Flow, column: int = 0) -> RealArray:
-        """The excess in each of the scenarios' draws around one column of a flow."""
-        state, (rises, loading_errors) = flow.state[:, [column]], self._supply_errors
-        rises = rises + self._scenarios.network_errors_of(self._adjoints, flow, column)
-        u_pu = abs(self._to_voltages @ state) + rises
-        return self._rows(u_pu, self._to_loadings @ state + loading_errors)
+        return self.drawn_at(self._scenarios.idle.state, self._scenarios.idle_impedance_errors)
 
     def limit(self, row: int) -> Limit:
-        ports, names = self.ports, self._watch.conductor_names
-        if row >= 2 * len(ports):
-            return Limit(kind="overload", element=names[(row - 2 * len(ports)) % len(names)])
-        port = ports[row % len(ports)]
-        if row < len(ports):
-            return Limit(kind="overvoltage", element=port.bus, phase=port.phase)
-        return Limit(kind="undervoltage", element=port.bus, phase=port.phase)
+        names = self._monitored.conductor_names
+        if row >= self.voltage_rows:
+            return Limit(kind="overload", element=names[(row - self.voltage_rows) % len(names)])
+        port = self.ports[row % len(self.ports)]
+        if self.kinds[row] % 2:
+            return Limit(kind="undervoltage", element=port.bus, phase=port.phase)
+        return Limit(kind="overvoltage", element=port.bus, phase=port.phase)
 
-    def breaches(
-        self, state: ComplexArray, drawn: RealArray, rows: IndexArray
-    ) -> tuple[Breach, ...]:
-        """The likeliest of these rows, at one state. An element counts once."""
-        u_pu, loading = abs(self._to_voltages @ state), abs(self._to_loadings @ state)
-        expected_pu = np.concatenate([u_pu, u_pu, loading, loading])
-        chances, depths = (drawn[rows] > 0).mean(axis=1), drawn[rows].mean(axis=1)
+    def breaches(self, state: ComplexArray, draws: "Draws", rows: IndexArray) -> tuple[Breach, ...]:
+        """The likeliest of these rows to be broken, at one state. An element counts once."""
+        u_pu = self._by_voltage_row(
+            abs(self._to_voltages @ state), self._regulators.rises_at(state)
+        )
+        expected_pu = np.append(abs(u_pu), abs(self.loadings.at(state)))
+        drawn = draws.of(rows)
+        chances, depths = (drawn > 0).mean(axis=1), drawn.mean(axis=1)
         found: dict[Limit, Breach] = {}
         for index in np.lexsort((-depths / self.negligible[rows], -chances)):
-            limit = self.limit(rows[index])
-            found.setdefault(
-                limit,
-                Breach(
-                    **dict(limit),
-                    expected_pu=round(expected_pu[rows[index]], 5),
-                    probability=chances[index],
-                ),
-            )
-            if len(found) == MOST_BREACHES:
+            if not chances[index] or len(found) == MOST_BREACHES:
                 break
+            if (limit := self.limit(rows[index])) not in found:
+                value_pu = round(expected_pu[rows[index]], 5)
+                found[limit] = Breach(
+                    **dict(limit), expected_pu=value_pu, probability=chances[index]
+                )
         return tuple(found.values())
 
     @cached_property
-    def _supply_errors(self) -> tuple[RealArray, ComplexArray]:
-        errors = self._scenarios.supply_errors
-        return self._rises(errors), self._to_loadings @ errors
-
-    @cached_property
-    def _adjoints(self) -> RealArray:
-        directions = np.sign(self._to_voltages @ self._scenarios.idle.state)
-        return self._scenarios.sensitivity.adjoints(self._to_voltages.toarray() * directions)
+    def _supply_rises(self) -> RealArray:
+        rises = self._scenarios.supply_errors.real_parts(self._to_rises)
+        return rises + self._per_tap @ self._regulators.taps
 
     def _rises(self, changes: ComplexArray) -> RealArray:
-        turns = np.sign(self._to_voltages @ self._scenarios.idle.state).conj()
-        rises: RealArray = ((self._to_voltages @ changes) * turns).real
-        return rises
+        return np.asarray((self._to_rises @ changes).real)
 
-    def _rows(self, u_pu: RealArray, loadings: ComplexArray) -> RealArray:
-        """The rating's circle leaves `room` either way for the part that active power moves."""
-        turned = loadings * self._turns
-        left = 1 - turned.imag**2
-        room = np.sign(left) * np.sqrt(abs(left))
-        limits, along = self._limits, turned.real
-        return np.vstack(
-            [u_pu - limits.u_max_pu, limits.u_min_pu - u_pu, along - room, -along - room]
-        )
+    def _by_voltage_row(self, u_pu: RealArray, relay_rises_pu: RealArray) -> RealArray:
+        """Voltages or their changes, with the sign of each row and the regulators' ideal answer."""
+        if not self._regulators.any_answers:
+            return np.vstack([u_pu, -u_pu])
+        answered_pu = u_pu + self._per_tap @ self._regulators.ideal_answer(relay_rises_pu)
+        return np.vstack([u_pu, -u_pu, answered_pu, -answered_pu])
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Each row's excess in each draw. Those of the many currents are worked out on demand."""
+
+    loadings: Loadings
+    expected: RealArray  # by row
+    voltages: RealArray  # by voltage row and draw
+    currents: ComplexArray  # by overload row: the loading around which it is drawn
+    peak: RealArray
+    """By row: no draw's excess is greater."""
+
+    def of(self, rows: IndexArray) -> RealArray:
+        """For these rows, which are in ascending order."""
+        voltages, currents = np.split(rows, [np.searchsorted(rows, len(self.voltages))])
+        if not len(currents):
+            return self.voltages[voltages]
+        around = self.currents[currents - len(self.voltages)]
+        drawn = around + self.loadings.errors(currents - len(self.voltages))
+        overloads = self.expected[currents, None] + overload(drawn) - overload(around)
+        return np.vstack([self.voltages[voltages], overloads])
+
+    def risk(self, counted: NDArray[np.bool_] | bool = True) -> float:
+        """The share of draws that break any limit, or any of the rows that are `counted`."""
+        return float((self.of(np.flatnonzero((self.peak > 0) & counted)) > 0).any(axis=0).mean())

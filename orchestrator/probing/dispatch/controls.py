@@ -1,70 +1,92 @@
-"""The source, taps and capacitors: as last estimated, and how far they may have moved since."""
+"""The source, taps and capacitors as they were last known, and how well."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from orchestrator.campaign.model import Campaign
+from orchestrator.campaign.state import FeederState
 from orchestrator.grid.feeder import RealArray
 from orchestrator.grid.network import Layout
+from orchestrator.grid.regulation import regulated_point
+from orchestrator.probing.dispatch.bands import Band
+from orchestrator.probing.dispatch.sampling import Sampler
+from orchestrator.probing.dispatch.source import source_changes_pu
 from orchestrator.probing.estimation.equipment_prior import CAPACITOR_SIGMA, DAILY_TAP_SIGMA
 from orchestrator.probing.estimation.results import Estimate
+from orchestrator.probing.learning.supply_log import SupplyLog
 
 TAP_STEPS_IN_HOUR = 0.7  # one sigma: a regulator stays or takes a step, and seldom takes two
 CAPACITOR_SIGMA_IN_HOUR = 0.25
 
 
 @dataclass(frozen=True)
+class LastKnown:
+    """All that speaks of the controls, and its age at the period's end."""
+
+    estimate: Estimate | None
+    state: FeederState
+    log: SupplyLog
+    age_h: float
+
+
 class Controls:
-    """Arrays are in the order of the layout's regulators and capacitors."""
+    """Rows are in the order of the layout's regulators and capacitors, and columns are draws."""
 
-    source_scale: float
-    tap_ratios: RealArray
-    capacitor_states: RealArray
-    sigmas: RealArray  # of the source, then each tap, then each capacitor
-
-    @classmethod
-    def of(
-        cls, campaign: Campaign, layout: Layout, estimate: Estimate | None, age_h: float
-    ) -> "Controls":
-        """Each one's doubt grows as a random walk's, until it is what it was with no estimate."""
-        counts = [1, len(layout.regulators), len(layout.capacitors)]
-        unknown = np.repeat(
-            [campaign.uncertainty.source_error_pu, DAILY_TAP_SIGMA, CAPACITOR_SIGMA], counts
+    def __init__(
+        self, campaign: Campaign, layout: Layout, known: LastKnown, sampler: Sampler
+    ) -> None:
+        estimate, state, self._known = known.estimate, known.state, known
+        regulators, capacitors = layout.regulators, layout.capacitors
+        found = {("tap", x.name): (x.tap.ratio, DAILY_TAP_SIGMA) for x in regulators if x.tap}
+        found |= {("capacitor", x.name): (x.closed, CAPACITOR_SIGMA) for x in capacitors}
+        found |= (
+            {(x.kind, x.name): (x.value, x.sigma) for x in estimate.controls} if estimate else {}
         )
-        if estimate is None:
-            return cls(1.0, layout.tap_ratios, layout.capacitor_states, unknown)
-        found = {(each.kind, each.name): (each.value, each.sigma) for each in estimate.controls}
-        taps, tap_sigmas = np.reshape(
-            [
-                found.get(("tap", unit.name), (ratio, DAILY_TAP_SIGMA))
-                for unit, ratio in zip(layout.regulators, layout.tap_ratios, strict=True)
-            ],
-            (-1, 2),
-        ).T
-        states, state_sigmas = np.reshape(
-            [
-                found.get(("capacitor", unit.name), (unit.closed, CAPACITOR_SIGMA))
-                for unit in layout.capacitors
-            ],
-            (-1, 2),
-        ).T
-        # The source and the taps are found together, and much better than apart. So what they
-        # share is taken from the voltages at the devices, and a tap keeps only the rest.
-        read = {device.bus for device in campaign.inverters or campaign.meters}
-        shared = _typical_sigma_pu(estimate, read)
-        at_source = _typical_sigma_pu(estimate, campaign.grid.source_buses)
-        own = np.sqrt(np.maximum(tap_sigmas**2 - at_source**2, 0))
-        in_hour = [
-            campaign.envelopes.source_change_pu,
-            *(TAP_STEPS_IN_HOUR * unit.tap.step for unit in layout.regulators if unit.tap),
-            *[CAPACITOR_SIGMA_IN_HOUR] * len(layout.capacitors),
+        found |= {("tap", name): (ratio, 0.0) for name, ratio in state.taps.items()}
+        found |= {("capacitor", name): (on, 0.0) for name, on in state.capacitors.items()}
+        self.tap_ratios, self.tap_sigmas = np.reshape(
+            [found["tap", unit.name] for unit in regulators], (-1, 2)
+        ).T.astype(float)
+        self.capacitor_states, capacitor_sigmas = np.reshape(
+            [found["capacitor", unit.name] for unit in capacitors], (-1, 2)
+        ).T.astype(float)
+        self.source_scale = estimate.source_scale if estimate else 1.0
+        self.bands = [
+            Band.of(unit.tap.relay, known.log.get(unit.name)) if unit.tap.relay else None
+            for unit in regulators
+            if unit.tap
         ]
-        moved = np.minimum(np.array(in_hour) * age_h**0.5, np.maximum(unknown, in_hour))
-        sigmas = np.hypot(np.concatenate([[shared], own, state_sigmas]), moved)
-        return cls(estimate.source_scale, taps, states, sigmas)
 
+        errors = self._errors_of_estimate(campaign, layout, sampler)
+        self.source_error: RealArray = errors[0]
+        self.relay_errors: RealArray | None = errors[1:] if estimate else None
+        """Of the voltage that the estimate found at each regulator, relative to it."""
+        self.source_change: RealArray = source_changes_pu(
+            campaign, known.log, known.age_h * bool(estimate), sampler.uniform(1)[0]
+        )
+        switched = min(CAPACITOR_SIGMA_IN_HOUR * known.age_h**0.5, CAPACITOR_SIGMA)
+        sigmas = np.minimum(np.hypot(capacitor_sigmas, switched), CAPACITOR_SIGMA)
+        self.capacitor_changes: RealArray = sigmas[:, None] * sampler.normal(len(sigmas))
+        steps = np.array([unit.tap.step for unit in regulators if unit.tap])
+        sigmas = np.minimum(TAP_STEPS_IN_HOUR * steps * known.age_h**0.5, DAILY_TAP_SIGMA)
+        self.tap_wander: RealArray = sigmas[:, None] * sampler.normal(len(sigmas))
+        """The move of a tap whose relay is not counted on."""
 
-def _typical_sigma_pu(estimate: Estimate, buses: set[str] | frozenset[str]) -> float:
-    sigmas = [each.u_sigma_pu for each in estimate.voltages if each.bus in buses]
-    return float(np.median(sigmas)) if sigmas else 0.0
+    def _errors_of_estimate(
+        self, campaign: Campaign, layout: Layout, sampler: Sampler
+    ) -> RealArray:
+        """Of the voltage at the source, and at each regulator. The sensors' bias is in all."""
+        feeder, estimate = campaign.grid, self._known.estimate
+        if estimate is None:
+            return campaign.uncertainty.source_error_pu * sampler.normal(1)
+        sigma_at = {(each.bus, each.phase): each.u_sigma_pu for each in estimate.voltages}
+        head = feeder.nodes[feeder.source.nodes[0]]
+        points = [(head.bus, head.phase), *(regulated_point(feeder, x) for x in layout.regulators)]
+        unknown = [campaign.uncertainty.source_error_pu] + [DAILY_TAP_SIGMA] * len(
+            layout.regulators
+        )
+        sigmas = np.array(list(map(sigma_at.get, points, unknown)))
+        shared = min(sigma_at.values(), default=0.0)
+        own = np.sqrt(np.maximum(sigmas**2 - shared**2, 0))
+        return np.asarray(shared * sampler.normal(1) + own[:, None] * sampler.normal(len(own)))

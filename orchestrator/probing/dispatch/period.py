@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from orchestrator.campaign.model import Campaign
-from orchestrator.campaign.own_generation import without_own_generators
 from orchestrator.campaign.readings.reading import Reading
 from orchestrator.campaign.state import FeederState, Forecast
 from orchestrator.errors import GridprobeError, InputError, PowerFlowError
-from orchestrator.grid.feeder import ComplexArray
+from orchestrator.grid.feeder import ComplexArray, Feeder
+from orchestrator.grid.sensitivity import Sensitivity
 from orchestrator.probing.capability import assumed_capability
-from orchestrator.probing.design.anticipation import Anticipation, anticipate
+from orchestrator.probing.design.anticipation import Anticipation
 from orchestrator.probing.dispatch import what_if
 from orchestrator.probing.dispatch.constraints import Constraints
+from orchestrator.probing.dispatch.controls import LastKnown
 from orchestrator.probing.dispatch.envelopes import Envelopes
-from orchestrator.probing.dispatch.level import level_ahead
+from orchestrator.probing.dispatch.loads import loads_ahead
 from orchestrator.probing.dispatch.outlook import mean_loads
 from orchestrator.probing.dispatch.response_matrix import ResponseMatrix, response_matrix
 from orchestrator.probing.dispatch.results import Guidance, InverterOutput, Outlook, WhatIf
@@ -27,6 +28,7 @@ from orchestrator.probing.dispatch.scenarios import Scenarios
 from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.estimation.estimator import estimate_and_learn
 from orchestrator.probing.estimation.results import Estimate
+from orchestrator.probing.present import resolved
 from orchestrator.probing.situation import Situation
 
 
@@ -105,17 +107,17 @@ class Period:
             raise PowerFlowError(
                 "The feeder cannot carry these setpoints: its voltage would collapse."
             ) from None
-        drawn = constraints.drawn(flow)
-        risk = float((drawn > 0).any(axis=0).mean())
-        doubtful = np.flatnonzero((drawn > 0).any(axis=1))
+        impedance_errors = scenarios.impedance_errors(Sensitivity(scenarios.ports.causes, flow))
+        draws = constraints.drawn_at(flow.state, impedance_errors)
+        risk = draws.risk()
         return WhatIf(
             valid_from=self.start,
             valid_until=self.end,
             setpoints=held,
             within_limits=risk <= 1 - self.campaign.envelopes.confidence,
             risk=risk,
-            breaches=constraints.breaches(flow.state[:, 0], drawn, doubtful),
-            voltages=what_if.expected_voltages(scenarios, flow),
+            breaches=constraints.breaches(flow.state, draws, np.flatnonzero(draws.peak > 0)),
+            voltages=what_if.expected_voltages(scenarios, flow, impedance_errors),
             flows=what_if.expected_flows(scenarios, flow),
             loadings=what_if.expected_loadings(scenarios, flow),
         )
@@ -125,8 +127,12 @@ class Period:
         return response_matrix(self._scenarios)
 
     @cached_property
+    def _state(self) -> FeederState:
+        return resolved(self.state, self.campaign.grid) if self.state else FeederState()
+
+    @cached_property
     def _situation(self) -> Situation:
-        campaign, state = self.campaign, self.state or FeederState()
+        campaign, state = self.campaign, _without_automatic(self._state, self.campaign.grid)
         estimate = self.last.estimate if self.last else None
         if estimate:
             found = {x.name: bool(x.value) for x in estimate.controls if x.kind == "switch"}
@@ -144,20 +150,7 @@ class Period:
 
     @cached_property
     def _anticipation(self) -> Anticipation:
-        situation = self._situation
-        expected, feeder = (
-            anticipate(situation, level_ahead(situation.knowledge)),
-            situation.campaign.grid,
-        )
-        if not self.campaign.uncertainty.stated:
-            return expected
-        # A stated load is the file's, which has the campaign's own generators netted off.
-        bare = without_own_generators(feeder, self.campaign.inverters)
-        own_kw = [
-            (load.p_kw - filed.p_kw) * (load.bus not in situation.state.forecast)
-            for load, filed in zip(bare.loads, feeder.loads, strict=True)
-        ]
-        return replace(expected, loads_kva=expected.loads_kva + np.array(own_kw))
+        return loads_ahead(self._situation)
 
     @cached_property
     def _nominal(self) -> ComplexArray:
@@ -170,13 +163,23 @@ class Period:
     @cached_property
     def _scenarios(self) -> Scenarios:
         last = self.last
-        return Scenarios(
-            self._situation.campaign,
-            self._anticipation,
-            last.estimate if last else None,
-            age_h=max((self.end - last.at) / timedelta(hours=1), 0.0) if last else 0.0,
-            idle_kva=self._nominal - self._nominal.real,
+        known = LastKnown(
+            estimate=last.estimate if last else None,
+            state=self._state,
+            log=self.calibration.supply if self.calibration else {},
+            age_h=max((self.end - (last.at if last else self.start)) / timedelta(hours=1), 0.0),
         )
+        idle_kva = self._nominal - self._nominal.real
+        return Scenarios(self._situation.campaign, self._anticipation, known, idle_kva)
+
+
+def _without_automatic(state: FeederState, feeder: Feeder) -> FeederState:
+    """A tap or capacitor under automatic control may move on from where the utility last saw it."""
+    regulators = {unit.name for unit in feeder.transformers if unit.tap and unit.tap.automatic}
+    switched = {shunt.name for shunt in feeder.shunts if shunt.automatic}
+    taps = {name: ratio for name, ratio in state.taps.items() if name not in regulators}
+    capacitors = {name: on for name, on in state.capacitors.items() if name not in switched}
+    return state.model_copy(update={"taps": taps, "capacitors": capacitors})
 
 
 def look_ahead(

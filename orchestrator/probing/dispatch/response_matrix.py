@@ -19,10 +19,11 @@ class ResponseMatrix:
 
 
 def response_matrix(scenarios: Scenarios) -> ResponseMatrix:
-    watch, inverters = scenarios.wiring.watch, scenarios.campaign.inverters
-    turns = np.sign(watch.to_voltages @ scenarios.idle.state).conj()
+    monitored, inverters = scenarios.ports.monitored, scenarios.campaign.inverters
+    turns = np.sign(monitored.to_voltages @ scenarios.idle.state).conj()
     by_p, by_q = (
-        ((watch.to_voltages @ scenarios.response(step_kva)) * turns).real for step_kva in (1, 1j)
+        ((monitored.to_voltages @ scenarios.response(step_kva)) * turns).real
+        for step_kva in (1, 1j)
     )
-    voltages = tuple((port.bus, port.phase) for port in watch.ports)
+    voltages = tuple((port.bus, port.phase) for port in monitored.ports)
     return ResponseMatrix(voltages, tuple(inverter.id for inverter in inverters), by_p, by_q)

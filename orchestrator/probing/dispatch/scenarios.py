@@ -1,54 +1,41 @@
 """The feeder at any one moment of the period: its expected state, and many draws around it."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import chain
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from orchestrator.campaign.model import Campaign
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.grid.network import SMALLEST_SCALE, Network, Settings
-from orchestrator.grid.ports import load_port
-from orchestrator.grid.powerflow import Connections, Flow, Injections, solve
+from orchestrator.grid.powerflow import Flow, Injections, solve
 from orchestrator.grid.sensitivity import Causes, Sensitivity
 from orchestrator.probing.design.anticipation import Anticipation
-from orchestrator.probing.design.monitored import MonitoredQuantities
-from orchestrator.probing.dispatch.controls import Controls
+from orchestrator.probing.dispatch.controls import Controls, LastKnown
+from orchestrator.probing.dispatch.ports import FeederPorts
+from orchestrator.probing.dispatch.regulators import Regulators, taps_within_bands
+from orchestrator.probing.dispatch.sampling import Sampler
 from orchestrator.probing.dispatch.skewed import skewed_kw
 from orchestrator.probing.estimation.results import Estimate
-from orchestrator.probing.inverter_ports import inverter_ports
-from orchestrator.probing.placement import Placement
 
-TOLERANCE_PU = 1e-7
-FEWEST_DRAWS = 400
-DRAWS_IN_TAIL = 20
+TOLERANCE_PU = 1e-6
+TAP_CORRECTIONS = 4
+IMPEDANCE_SAMPLES = 64  # each costs a solve at every corner; their part of a sigma is good to 9%
 
 
-@dataclass(frozen=True)
-class Wiring:
-    """The feeder's ports: the loads', and then the inverters'."""
+class StateChanges(NamedTuple):
+    """Columns of changes of state, as `extension @ reduced`: far smaller than their product."""
 
-    connections: Connections
-    causes: Causes
-    watch: MonitoredQuantities
-    into_ports: RealArray  # takes the inverters' outputs to the power into each port
+    extension: sparse.csr_array
+    reduced: RealArray  # on the feeder's skeleton
 
-    @classmethod
-    def of(cls, campaign: Campaign) -> "Wiring":
-        feeder, layout = campaign.grid, Placement.of(campaign).layout
-        owned = [inverter_ports(campaign, inverter) for inverter in campaign.inverters]
-        ports = [*(load_port(feeder, load) for load in feeder.loads), *chain(*owned)]
-        connections = Connections(layout, ports)
-        counts = np.array([len(each) for each in owned], dtype=np.intp)
-        shares = np.repeat(np.diag(1 / counts), counts, axis=0)
-        into_ports = np.vstack([np.zeros((len(feeder.loads), len(owned))), shares])
-        return cls(
-            connections,
-            Causes(connections, with_lines=True),
-            MonitoredQuantities(layout),
-            into_ports,
-        )
+    def real_parts(self, rows: sparse.csr_array | ComplexArray) -> RealArray:
+        """Of `rows @ changes`."""
+        return np.asarray((rows @ self.extension).real @ self.reduced)
+
+    def whole(self) -> ComplexArray:
+        return np.asarray(self.extension @ self.reduced)
 
 
 class Scenarios:
@@ -61,72 +48,85 @@ class Scenarios:
         self,
         campaign: Campaign,
         anticipation: Anticipation,
-        estimate: Estimate | None,
-        age_h: float,
+        known: LastKnown,
         idle_kva: ComplexArray,
     ) -> None:
-        self.campaign, self.wiring = campaign, (wiring := Wiring.of(campaign))
+        self.campaign, self.ports = campaign, (ports := FeederPorts.of(campaign))
         self.idle_kva = idle_kva
         """Each inverter's output with no active power."""
-        causes, layout = wiring.causes, wiring.connections.layout
-        controls = Controls.of(campaign, layout, estimate, age_h)
-        self.network = Network(layout, _settings(causes, anticipation, controls))
-        self._loads = self._load_injections(anticipation, estimate, controls.source_scale)
-        self.idle = self.flow(idle_kva[:, None])
+        causes, sampler = ports.causes, Sampler(campaign.envelopes.confidence)
+        controls = Controls(campaign, ports.connections.layout, known, sampler)
+        self.idle = self._idle_flow(anticipation, known.estimate, controls)
         self.sensitivity = Sensitivity(causes, self.idle)
 
-        count = max(FEWEST_DRAWS, round(DRAWS_IN_TAIL / (1 - campaign.envelopes.confidence)))
-        columns = anticipation.load_errors_kva.shape[1]
-        normal = np.random.default_rng(0).standard_normal((columns + len(controls.sigmas), count))
-        normal -= normal.mean(axis=1, keepdims=True)
-        normal /= normal.std(axis=1, keepdims=True)
-        mixing, control_errors = normal[:columns], controls.sigmas[:, None] * normal[columns:]
-        loads = len(campaign.grid.loads)
-        self._of_supply, self._of_network = np.zeros((2, causes.count, count))
-        self._of_supply[causes.p[:loads]] = -_load_departures_kw(campaign, anticipation, mixing)
-        self._of_supply[causes.q[:loads]] = -anticipation.load_errors_kva.imag @ mixing
-        self._of_supply[causes.source] = control_errors[:1]
-        self._of_supply[causes.capacitors] = control_errors[1 + len(causes.taps) :]
-        self._of_network[causes.taps] = control_errors[1 : 1 + len(causes.taps)]
-        self._of_network[causes.impedances] = anticipation.impedance_errors @ mixing
+        mixing = sampler.normal(anticipation.load_errors_kva.shape[1])
+        self.mixing = mixing[:IMPEDANCE_SAMPLES] * (len(mixing) / IMPEDANCE_SAMPLES) ** 0.5
+        """Takes the samples of the impedances' errors to the draws."""
+        changes, loads = np.zeros((causes.count, sampler.count)), len(campaign.grid.loads)
+        changes[causes.p[:loads]] = -_load_departures_kw(campaign, anticipation, mixing)
+        changes[causes.q[:loads]] = -anticipation.load_errors_kva.imag @ mixing
+        changes[causes.source] = controls.source_error + controls.source_change
+        changes[causes.capacitors] = controls.capacitor_changes
+        self.supply_errors = StateChanges(
+            *self.sensitivity.reduced_response(ports.skeleton, changes)
+        )
+        """Each draw's change of state from the loads, the source and the capacitors."""
+        samples = anticipation.impedance_errors[:, :IMPEDANCE_SAMPLES]
+        self._of_impedances = np.zeros((causes.count, IMPEDANCE_SAMPLES))
+        self._of_impedances[causes.impedances] = samples
+        self.idle_impedance_errors = self.impedance_errors(self.sensitivity)
+
+        unit_steps = np.zeros((causes.count, 1 + len(causes.taps)))
+        unit_steps[[*causes.source, *causes.taps]] = np.eye(1 + len(causes.taps))
+        per_source, self.per_tap = np.hsplit(self.sensitivity.response(unit_steps), [1])
+        self.regulators = regulators = Regulators(self.idle, self.per_tap, controls, sampler)
+        by_source = regulators.rises(per_source)
+        misjudged = by_source * controls.source_error
+        regulators.settle(
+            by_source,
+            changing=self.supply_errors.real_parts(regulators.to_rises) - misjudged,
+            lasting=regulators.rises(self.idle_impedance_errors) @ self.mixing + misjudged,
+        )
 
     def flow(self, outputs_kva: ComplexArray) -> Flow:
         """With the inverters (rows) at each column of outputs. Raises `PowerFlowError`."""
-        power = self._loads.power_kva + self.wiring.into_ports @ outputs_kva
+        power = self._loads.power_kva + self.ports.into_ports @ outputs_kva
         injections = replace(self._loads, power_kva=power)
-        return solve(self.network, self.wiring.connections, injections, tolerance_pu=TOLERANCE_PU)
+        return solve(self.network, self.ports.connections, injections, tolerance_pu=TOLERANCE_PU)
 
-    def response(
-        self, step_kva: complex, flow: Flow | None = None, column: int = 0
-    ) -> ComplexArray:
-        """The linear change of state for this step by each inverter in turn; by default at idle."""
-        causes, added = self.wiring.causes, self.wiring.into_ports * complex(step_kva)
+    def response(self, step_kva: complex) -> ComplexArray:
+        """The linear change of state from idle, for this step by each inverter in turn."""
+        causes, added = self.ports.causes, self.ports.into_ports * complex(step_kva)
         changes = np.zeros((causes.count, added.shape[1]))
         changes[causes.p], changes[causes.q] = added.real, added.imag
-        return (Sensitivity(causes, flow, column) if flow else self.sensitivity).response(changes)
+        return self.sensitivity.response(changes)
 
-    @cached_property
-    def supply_errors(self) -> ComplexArray:
-        """Each draw's change of state from the loads, the source and the capacitors."""
-        return np.ascontiguousarray(self.sensitivity.response(self._of_supply))
+    def impedance_errors(self, sensitivity: Sensitivity) -> ComplexArray:
+        """The change of state from the impedances' errors, in the columns that `mixing` takes.
 
-    def network_errors(self, flow: Flow) -> ComplexArray:
-        """And from the impedances and taps, which move voltages and leave currents as they are."""
-        return Sensitivity(self.wiring.causes, flow).response(self._of_network)
+        Like a tap, they move voltages and leave currents as they are.
+        """
+        return sensitivity.response(self._of_impedances)
 
-    def network_errors_of(self, adjoints: RealArray, flow: Flow, column: int) -> RealArray:
-        """The same for a few outputs, by their adjoints at idle, which saves a solve per draw."""
-        causes = self.wiring.causes
-        uncertain = np.concatenate([causes.taps, causes.impedances])
-        gradients = Sensitivity(causes, flow, column).currents[uncertain] @ adjoints
-        errors: RealArray = gradients.T @ self._of_network[uncertain]
-        return errors
+    def _idle_flow(
+        self, anticipation: Anticipation, estimate: Estimate | None, controls: Controls
+    ) -> Flow:
+        """With the taps as last known, or as far from there as the expected loads drive them."""
+        settings = _settings(self.ports.causes, anticipation, controls)
+        for _ in range(TAP_CORRECTIONS):
+            self.network = Network(self.ports.connections.layout, settings)
+            self._loads = self._load_injections(anticipation, estimate, controls.source_scale)
+            idle = self.flow(self.idle_kva[:, None])
+            if (ratios := taps_within_bands(idle, controls)) is None:
+                break
+            settings = replace(settings, tap_ratios=ratios)
+        return idle
 
     def _load_injections(
         self, anticipation: Anticipation, estimate: Estimate | None, source_scale: float
     ) -> Injections:
         feeder, uncertainty = self.campaign.grid, self.campaign.uncertainty
-        connections, loads = self.wiring.connections, len(feeder.loads)
+        connections, loads = self.ports.connections, len(feeder.loads)
         power = np.zeros((len(connections.ports), 1), dtype=complex)
         power[:loads, 0] = -anticipation.loads_kva
         consumes = np.zeros(len(power))

@@ -70,20 +70,25 @@ def _within_rating(inverter: Inverter, setpoint: InverterOutput) -> InverterOutp
     return setpoint
 
 
-def expected_voltages(scenarios: Scenarios, flow: Flow) -> tuple[ExpectedVoltage, ...]:
-    watch = scenarios.wiring.watch
-    states = flow.state + scenarios.supply_errors + scenarios.network_errors(flow)
-    table = _with_interval(watch.u_pu(flow.state), watch.u_pu(states), decimals=5)
+def expected_voltages(
+    scenarios: Scenarios, flow: Flow, impedance_errors: ComplexArray
+) -> tuple[ExpectedVoltage, ...]:
+    monitored = scenarios.ports.monitored
+    states = (
+        flow.state + scenarios.supply_errors.whole() + scenarios.per_tap @ scenarios.regulators.taps
+    )
+    states += impedance_errors @ scenarios.mixing
+    table = _with_interval(monitored.u_pu(flow.state), monitored.u_pu(states), decimals=5)
     return tuple(
         ExpectedVoltage(bus=port.bus, phase=port.phase, u_pu=u, u_low_pu=low, u_high_pu=high)
-        for port, (u, low, high) in zip(watch.ports, table, strict=True)
+        for port, (u, low, high) in zip(monitored.ports, table, strict=True)
     )
 
 
 def expected_flows(scenarios: Scenarios, flow: Flow) -> tuple[ExpectedFlow, ...]:
     expected, drawn = (
         _line_powers(flow.network, state)
-        for state in (flow.state, flow.state + scenarios.supply_errors)
+        for state in (flow.state, flow.state + scenarios.supply_errors.whole())
     )
     return tuple(
         ExpectedFlow(
@@ -105,10 +110,12 @@ def expected_flows(scenarios: Scenarios, flow: Flow) -> tuple[ExpectedFlow, ...]
 
 
 def expected_loadings(scenarios: Scenarios, flow: Flow) -> tuple[ExpectedLoading, ...]:
-    watch = scenarios.wiring.watch
-    states = np.hstack([flow.state, flow.state + scenarios.supply_errors])
-    by_conductor = abs(watch.to_currents(flow.network) @ states) / watch.ratings_kva[:, None]
-    names, element_of = np.unique(watch.conductor_names, return_inverse=True)
+    monitored = scenarios.ports.monitored
+    states = np.hstack([flow.state, flow.state + scenarios.supply_errors.whole()])
+    by_conductor = (
+        abs(monitored.to_currents(flow.network) @ states) / monitored.ratings_kva[:, None]
+    )
+    names, element_of = np.unique(monitored.conductor_names, return_inverse=True)
     fullest = np.zeros((len(names), states.shape[1]))
     np.maximum.at(fullest, element_of.astype(np.intp), by_conductor)
     table = _with_interval(fullest[:, :1], fullest[:, 1:], decimals=4)

@@ -1,5 +1,6 @@
 """Envelopes, held against OpenDSS."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -38,7 +39,7 @@ def settled(campaign, seed=0):
 
 
 @pytest.mark.parametrize("sharing", ["equal", "total"])
-def test_with_nothing_in_doubt_the_envelopes_end_at_the_limits(tmp_path, sharing):
+def test_with_no_uncertainty_the_envelopes_end_at_the_limits(tmp_path, sharing):
     rules = {"sharing": sharing}
     campaign = chain(4).campaign(tmp_path, [2, 4], kva=4000, uncertainty=CERTAIN, envelopes=rules)
     guidance = look_ahead(campaign).guidance()
@@ -54,9 +55,11 @@ def test_with_nothing_in_doubt_the_envelopes_end_at_the_limits(tmp_path, sharing
 
 
 def test_limits_are_broken_about_as_often_as_the_confidence_allows(tmp_path):
-    doubts = {"load_prior": 0.3, "source_error_pu": 0.004, "line_error": 0.1}
+    uncertainty = {"load_prior": 0.3, "source_error_pu": 0.004, "line_error": 0.1}
     rules = {"confidence": 0.8}
-    campaign = chain(4).campaign(tmp_path, [2, 4], kva=4000, uncertainty=doubts, envelopes=rules)
+    campaign = chain(4).campaign(
+        tmp_path, [2, 4], kva=4000, uncertainty=uncertainty, envelopes=rules
+    )
     guidance = look_ahead(campaign).guidance()
     worst = [abs(voltages_at_corners(settled(campaign, x), guidance) - 1).max() for x in range(120)]
 
@@ -140,10 +143,10 @@ def test_a_feeder_that_cannot_carry_its_loads_keeps_its_outlook(tmp_path):
     assert guidance.outlook.total.p_kw > 1e6
 
 
-@pytest.mark.parametrize("doubts", [{}, {"load_prior": None}])
-def test_any_load_model_gets_envelopes_even_with_no_inverter(tmp_path, doubts):
+@pytest.mark.parametrize("uncertainty", [{}, {"load_prior": None}])
+def test_any_load_model_gets_envelopes_even_with_no_inverter(tmp_path, uncertainty):
     for inverters in ([], [2]):
-        campaign = chain(3).campaign(tmp_path, inverters, uncertainty=doubts)
+        campaign = chain(3).campaign(tmp_path, inverters, uncertainty=uncertainty)
         guidance = look_ahead(campaign).guidance()
         assert (guidance.guidance_problem, len(guidance.envelopes)) == (None, len(inverters))
 
@@ -166,3 +169,23 @@ def test_both_rules_stay_in_the_room_and_leave_none_that_one_could_use(seed):
         slack = room - pressures @ ranges
         assert slack.min() > -1e-6
         assert (pressures[slack < 1e-6].any(axis=0) | np.isclose(ranges, largest)).all()
+
+
+@pytest.mark.parametrize("q_kvar", [-150, 150])
+def test_an_overloaded_branch_stops_no_export_elsewhere_that_only_swings_its_angle(
+    tmp_path, q_kvar
+):
+    uncertainty = CERTAIN | {"load_exponent": 1}  # so that its current stays as it is
+    campaign = table([(0, 1), (1, 2), (1, 3)]).campaign(
+        tmp_path, [2, 3], kva=4000, uncertainty=uncertainty
+    )
+    trunk, branch, other = campaign.grid.lines
+    grid = replace(campaign.grid, lines=(trunk, replace(branch, rating_kva=300), other))
+    state = FeederState(forecast={"2": Forecast(p_kw=300, q_kvar=q_kvar)})
+    guidance = look_ahead(campaign.model_copy(update={"grid": grid}), state=state).guidance()
+    behind, elsewhere = guidance.envelopes
+
+    assert [x.kind for x in guidance.assurance.at_risk] == ["overload"]
+    assert behind.import_kw == 0
+    assert str(elsewhere.export_bound_by).startswith("overvoltage")
+    assert str(elsewhere.import_bound_by).startswith("undervoltage")

@@ -48,8 +48,8 @@ def test_voltages_flows_and_responses_are_those_of_opendss(tmp_path):
 def test_a_response_counts_the_loads_behind_site_meters_giving_way(tmp_path):
     lines = chain(4)
     lines.loads_kva = {bus: 2 * kva for bus, kva in lines.loads_kva.items()}
-    doubts = only(load_prior=0.01, load_exponent=2).model_dump(exclude={"load_model"})
-    campaign = lines.campaign(tmp_path, [2, 3, 4], kva=10, uncertainty=doubts)
+    uncertainty = only(load_prior=0.01, load_exponent=2).model_dump(exclude={"load_model"})
+    campaign = lines.campaign(tmp_path, [2, 3, 4], kva=10, uncertainty=uncertainty)
     plant = Plant(campaign)
     found = estimate(campaign, plant.probe([{"i4": 5}, {"i4": -5}]).readings).response[-1]
     up, down = (abs(plant.solve({"i4": kw}).voltages_pu[-1]) for kw in (5, -5))
@@ -58,8 +58,8 @@ def test_a_response_counts_the_loads_behind_site_meters_giving_way(tmp_path):
 
 
 def test_intervals_cover_the_truth(tmp_path):
-    doubts = {"load_prior": 0.3, "source_error_pu": 0.003, "line_error": 0.15}
-    campaign = chain(3).campaign(tmp_path, [3], kva=2000, uncertainty=doubts)
+    uncertainty = {"load_prior": 0.3, "source_error_pu": 0.003, "line_error": 0.15}
+    campaign = chain(3).campaign(tmp_path, [3], kva=2000, uncertainty=uncertainty)
     answer = look_ahead(campaign).what_if({"i3": 2000})
     far, head = answer.voltages[-1], answer.flows[0]
     flows = [solved(campaign, {"i3": 2000}, seed) for seed in range(100)]
