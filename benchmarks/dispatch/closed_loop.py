@@ -1,28 +1,23 @@
-"""Every inverter goes to its envelope in OpenDSS, under the loads of the next period.
+"""Every inverter goes to its envelope in OpenDSS, under the loads and source at the period's end.
 
-python -m benchmarks.dispatch.closed_loop WORK [TRIAL ...] [--seed 0] [--day 100] [--every 1]
-
-WORK keeps what was learned, which is nearly all of the time: about twenty minutes for both.
+WORK keeps each trial and what was learned from it, which takes most of the time.
 """
 
 import argparse
-import json
 import time
-from dataclasses import replace
-from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.dispatch.judge import SHARING, Judge
-from benchmarks.dispatch.recording import Moment, filed_plant, make_trial, recorded, true_plant
+from benchmarks.dispatch.judge import SHARING, Judge, taps_of
+from benchmarks.dispatch.margins import margin_table
+from benchmarks.dispatch.outlook import outlook_table
+from benchmarks.dispatch.recording import DRAWS, Moment, filed_plant, recorded, true_plant
 from orchestrator import load_campaign
-from orchestrator.probing.dispatch.period import Measurement, Period
-from orchestrator.probing.estimation.calibration import Calibration
 
 # kW of PV on each phase of an inverter, and the voltage band of the feeder's country.
 STUDIES = {"european-lv": (12.0, 0.94, 1.10), "iowa": (20.0, 0.95, 1.05)}
-HOUR = timedelta(hours=1)
+PERFECT = "Perfect knowledge"
 
 
 def with_large_pv(campaign, name, sharing="equal"):
@@ -38,128 +33,83 @@ def with_large_pv(campaign, name, sharing="equal"):
     )
 
 
-def next_hour(campaign, known):
-    start = known.time.replace(minute=0) + HOUR
-    return Period(
-        campaign=campaign,
-        start=start,
-        end=start + HOUR,
-        calibration=Calibration.from_bytes(known.calibration),
-        last=Measurement(known.estimate, known.time),
-        probed=True,
-    )
-
-
-def scored_hours(recording):
-    return [hour for hour, x in recording.known.items() if x.estimate.good][:-1]
-
-
-def envelope_table(name, sharing, probed, unprobed, seed, day, every):
-    campaign = with_large_pv(load_campaign(probed.folder / "campaign.yaml"), name, sharing)
-    truth = Judge(true_plant(name, seed, day), campaign, probed.moments[0])
-    filed = Judge(filed_plant(name), campaign, probed.moments[0])
-    filed_kva = np.array([load.filed_kva for load in filed.plant.loads])
-    fixed_kw = filed.envelopes(Moment(0 * filed_kva + 1e-6, 1.01), "equal")
-    fixed_kw = filed.rated_kw * (fixed_kw / filed.rated_kw).min()
+def rivals(name, campaign, moments):
+    """The fixed limit and load allocation, each as a function from the hour to the exports."""
+    plant = filed_plant(name)
+    taps, filed_kva = taps_of(plant), np.array([load.filed_kva for load in plant.loads])
+    filed = Judge(plant, campaign, moments[0])
+    filed.go_to(Moment(0 * filed_kva + 1e-6, 1.01), taps)
+    fixed_kw = filed.rated_kw * (filed.envelopes("equal") / filed.rated_kw).min()
 
     def allocated(hour):
-        last = probed.moments[hour]
+        last = moments[hour]
         share = last.loads_kva.real.sum() / filed_kva.real.sum()
-        return filed.envelopes(Moment(share * filed_kva, last.source), sharing)
+        filed.go_to(Moment(share * filed_kva, last.source), last.taps)
+        return filed.envelopes(campaign.envelopes.sharing)
+
+    return {"A fixed limit": lambda _: fixed_kw, "The feeder file, with load allocation": allocated}
+
+
+def envelope_table(name, draw, campaign, probed, unprobed):
+    """Prints it, and returns the kW that perfect knowledge lets through in each hour."""
+    moments, sharing = probed.moments, campaign.envelopes.sharing
+    truth, guidance_s = Judge(true_plant(name, draw), campaign, moments[0]), []
 
     def ours(recording, hour):
-        latest = max(x for x in scored_hours(recording) if x <= hour)
-        start = probed.known[hour].time.replace(minute=0) + HOUR
-        period = next_hour(campaign, recording.known[latest])
-        period = replace(period, start=start, end=start + HOUR)
-        return np.array([envelope.export_kw for envelope in period.guidance().envelopes])
+        period, began = recording.known[hour].period(campaign), time.process_time()
+        guidance = period.guidance()
+        guidance_s.append(time.process_time() - began)
+        assert guidance.envelopes, guidance.guidance_problem
+        return np.array([envelope.export_kw for envelope in guidance.envelopes])
 
-    methods = {
-        "a fixed limit": lambda _: fixed_kw,
-        "feeder file, load allocation": allocated,
+    methods = rivals(name, campaign, moments) | {
         "gridprobe without probes": lambda hour: ours(unprobed, hour),
         "gridprobe": lambda hour: ours(probed, hour),
-        "perfect knowledge": lambda hour: truth.envelopes(probed.moments[hour + 1], sharing),
+        PERFECT: lambda _: truth.envelopes(sharing),
     }
-    hours, rows = scored_hours(probed)[::every], {}
-    for method, envelopes in methods.items():
-        energy_kwh, excesses, began = 0.0, [], time.process_time()
-        for hour in hours:
+    rows = {method: [] for method in methods}
+    for hour in probed.known:
+        truth.go_to(moments[hour + 1], moments[hour].taps)
+        for method, envelopes in methods.items():
             export_kw = envelopes(hour)
-            excesses.append(truth.breaches(probed.moments[hour + 1], export_kw))
-            energy_kwh += export_kw.sum()
-        rows[method] = energy_kwh, np.array(excesses), (time.process_time() - began) / len(hours)
-    print(f"\n{name}, {sharing} sharing, {len(hours)} hours, {truth.rated_kw.sum():.0f} kW of PV")
-    print("| Envelopes from | MWh | Of perfect | Broken: all | some | Worst excess | CPU s |")
-    for method, (energy_kwh, excesses, cpu_s) in rows.items():
-        together, some = (excesses > 0).mean(axis=0)
-        print(
-            f"| {method} | {energy_kwh / 1e3:.1f} | {energy_kwh / rows['perfect knowledge'][0]:.0%}"
-            f" | {together:.1%} | {some:.1%} | {max(excesses.max(), 0):.4f} | {cpu_s:.2f} |"
-        )
+            rows[method].append([export_kw.sum(), *(x.max() for x in truth.excess(export_kw))])
 
-
-def outlook_table(name, recording):
-    """RMS errors of the next hour's mean: of each unmetered bus over its size, and of the total."""
-    campaign, plant = load_campaign(recording.folder / "campaign.yaml"), filed_plant(name)
-    truth = json.loads((recording.folder / "truth.json").read_text())
-    buses, rows, inside = truth["buses"], [], []
-    to_buses = np.equal.outer([load.bus for load in plant.loads], buses)
-    moments_kw = np.array([moment.loads_kva.real for moment in recording.moments])
-    # The trial's hours are at 1 pu. A meter reads what is drawn at the voltage that there is.
-    drawn = np.sum([x["p_kw"] for x in truth["cycles"]]) / (moments_kw @ to_buses).sum()
-    by_bus, totals = drawn * recording.hourly_kw @ to_buses, drawn * recording.hourly_kw.sum(axis=1)
-    for hour in scored_hours(recording):
-        known, row = recording.known[hour], make_trial.HISTORY_H + hour + 1
-        outlook = next_hour(campaign, known).outlook()
-        ahead, last = ({x.bus: x for x in y.loads} for y in (outlook, known.estimate))
-        said = [*(ahead[bus] for bus in buses), outlook.total]
-        true_kw = np.append(by_bus[row], totals[row])
-        held_kw = [*(last[bus].p_kw for bus in buses), drawn * moments_kw[hour].sum()]
-        same_hours = (row - 24 * np.arange(1, 15)[:, None] + [-1, 0, 1]).ravel()
-        usual_kw = np.append(by_bus[same_hours].mean(axis=0), totals[same_hours].mean())
-        rows.append(np.array([[x.p_kw for x in said], held_kw, usual_kw]) - true_kw)
-        inside.append([x.p_low_kw <= y <= x.p_high_kw for x, y in zip(said, true_kw, strict=True)])
-    size_kw = np.append(np.maximum(by_bus.mean(axis=0), 0.1 * by_bus.mean()), totals.mean())
-    squares, inside = (np.array(rows) / size_kw) ** 2, np.array(inside)
-    print(f"\n{name}\n| | Outlook | Last estimate held | Usual at that hour | Coverage |")
-    for subject, part in (("Each load", slice(-1)), ("The feeder", slice(-1, None))):
-        errors = " | ".join(f"{x:.1%}" for x in np.sqrt(squares[:, :, part].mean(axis=(0, 2))))
-        print(f"| {subject} | {errors} | {inside[:, part].mean():.1%} |")
-
-
-def response_line(name, recording):
-    truth = json.loads((recording.folder / "truth.json").read_text())
-    said = recording.known[max(recording.known)].estimate.response
-    true, filed = (np.array([truth[x][y.id] for y in said]) for x in ("response", "filed_response"))
-    values = np.array([(x.du_dp_pu_per_kw, x.du_dq_pu_per_kvar) for x in said])
-    sigmas = np.array([(x.du_dp_sigma_pu_per_kw, x.du_dq_sigma_pu_per_kvar) for x in said])
-    ours, by_file = (
-        np.sqrt(np.mean(((x - true) ** 2).sum(axis=1) / (true**2).sum(axis=1)))
-        for x in (values, filed)
+    perfect_kw = np.array(rows[PERFECT])[:, 0]
+    print(
+        f"\n{name}, draw {draw}, {sharing} sharing: {len(probed.known)} hours, "
+        f"{truth.rated_kw.sum():.0f} kW of PV, guidance in {np.mean(guidance_s):.2f} CPU s"
     )
-    coverage = (abs(values - true) <= 1.96 * sigmas).mean()
-    print(f"\n{name}: response error {ours:.1%}, the file's {by_file:.1%}, coverage {coverage:.0%}")
+    print(
+        "| Envelopes from | MWh | Of perfect | Hours broken: all export | any do | Worst excess |"
+    )
+    for method, table in rows.items():
+        export_kw, together, worst = np.transpose(table)
+        print(
+            f"| {method} | {export_kw.sum() / 1e3:.1f} | {export_kw.sum() / perfect_kw.sum():.0%} "
+            f"| {(together > 0).sum()} | {(worst > 0).sum()} | {max(worst.max(), 0):.4f} |",
+            flush=True,
+        )
+    return dict(zip(probed.known, perfect_kw, strict=True))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path)
     parser.add_argument("trials", nargs="*", default=list(STUDIES))
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--day", type=int, default=100)
-    parser.add_argument("--sharing", choices=SHARING, help="by default, both")
-    parser.add_argument("--every", type=int, default=1, help="score envelopes every N hours")
+    parser.add_argument("--draw", type=int, default=0, choices=range(len(DRAWS)))
+    parser.add_argument("--sharing", choices=SHARING, default="equal")
+    parser.add_argument("--margins", action="store_true", help="also split the margin by cause")
     given = parser.parse_args()
     for name in given.trials:
         probed, unprobed = (
-            recorded(name, given.work, seed=given.seed, day=given.day, probing=probing)
-            for probing in (True, False)
+            recorded(name, given.work, given.draw, probing=x) for x in (True, False)
         )
-        response_line(name, probed)
-        outlook_table(name, probed)
-        for sharing in [given.sharing] if given.sharing else SHARING:
-            envelope_table(name, sharing, probed, unprobed, given.seed, given.day, given.every)
+        campaign = load_campaign(probed.folder / "campaign.yaml")
+        outlook_table(name, campaign, probed)
+        campaign = with_large_pv(campaign, name, given.sharing)
+        perfect_kw = envelope_table(name, given.draw, campaign, probed, unprobed)
+        if given.margins:
+            margin_table(campaign, probed, perfect_kw)
 
 
 if __name__ == "__main__":

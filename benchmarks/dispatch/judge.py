@@ -1,13 +1,24 @@
 """OpenDSS's view of a feeder's limits, and the envelopes of someone who takes it for the truth."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from orchestrator.probing.dispatch.sharing import equal_shares, greatest_total
 
 SHARING = {"equal": equal_shares, "total": greatest_total}
+SUBSETS = 4  # that are tried, each the worst for some of the tightest limits
 CORRECTIONS = 4
-WORSENING = 1e-4  # that counts, of a limit that the loads break by themselves
+IN_HAND = 0.997
+WORSENING_PU, WORSENING_LOADING = 1e-4, 1e-3  # of a limit that the loads break by themselves
 NEGLIGIBLE_PU = 2e-6  # from one inverter at its rating
+
+
+class Excess(NamedTuple):
+    """Beyond each limit: in per unit for voltages, and as a share of the rating for currents."""
+
+    together: np.ndarray  # with every inverter at its envelope
+    worst: np.ndarray  # or with only some of them
 
 
 class Judge:
@@ -15,29 +26,78 @@ class Judge:
 
     def __init__(self, plant, campaign, moment):
         self.plant, self._limits, dss = plant, campaign.limits, plant.dss
-        self._ids = [inverter.id for inverter in campaign.inverters]
         self.rated_kw = np.array([inverter.kva for inverter in campaign.inverters])
-        for inverter in campaign.inverters:
+        self._ids, self._units = [inverter.id for inverter in campaign.inverters], []
+        for index, inverter in enumerate(campaign.inverters):
             nodes = tuple("abc".index(phase) + 1 for phase in inverter.phases)
-            plant.add_inverter(inverter.id, inverter.bus, nodes or plant.nodes(inverter.bus))
+            nodes = nodes or plant.nodes(inverter.bus)
+            plant.add_inverter(inverter.id, inverter.bus, nodes)
+            self._units += [(f"{inverter.id}_{node}", index, len(nodes)) for node in nodes]
         for unit in dss.Transformers:  # OpenDSS would allow a tenth over the nameplate
             unit.Wdg(1)
             dss(f"Edit Transformer.{unit.Name()} normhkva={unit.kVA()}")
-        self.solve(moment, 0 * self.rated_kw, regulate=True)
+        plant.solve(moment.loads_kva, dict.fromkeys(self._ids, 0j), moment.source)
         supplied, grid = {load.bus for load in plant.loads}, campaign.grid
-        self._nodes = [name.split(".")[0] in supplied for name in dss.Circuit.AllNodeNames()]
+        self._nodes = np.array([x.split(".")[0] in supplied for x in dss.Circuit.AllNodeNames()])
         rated = {f"line.{line.name}" for line in grid.lines if line.rating_kva}
         rated |= {f"transformer.{unit.name}" for unit in grid.transformers}
-        self._rated = [name.lower() in rated for name in dss.PDElements.AllNames()]
-        self._slopes = self._slopes_under_export(moment)
+        self._rated = np.array([name.lower() in rated for name in dss.PDElements.AllNames()])
+        self.go_to(moment, taps_of(plant))
+        self._slopes = self._slopes_under_export()
 
-    def solve(self, moment, export_kw, *, regulate):
-        outputs = dict(zip(self._ids, export_kw.astype(complex), strict=True))
-        self.plant.solve(moment.loads_kva, outputs, moment.source, regulate)
+    def go_to(self, moment, taps):
+        """The regulators settle there from these taps, with the inverters idle."""
+        self._set_taps(taps)
+        self.plant.solve(moment.loads_kva, dict.fromkeys(self._ids, 0j), moment.source, True)
+        self._taps, idle = taps_of(self.plant), self._excess()
+        is_voltage = np.arange(len(idle)) < 2 * self._nodes.sum()
+        worsening = np.where(is_voltage, WORSENING_PU, WORSENING_LOADING)
+        self._allowed = np.where(idle > 0, idle + worsening, 0)
 
-    def excess(self, moment, export_kw, *, regulate):
-        """Over each limit: in per unit for voltages, and as a share of the rating for currents."""
-        self.solve(moment, export_kw, regulate=regulate)
+    def excess(self, export_kw):
+        """What the export adds beyond each limit, before the regulators answer it or after."""
+        together = worst = self._at(export_kw)
+        linear = together - np.minimum(self._slopes, 0) @ export_kw
+        tightest = np.argsort(-linear / (abs(self._slopes) @ export_kw + 1e-12))[:100]
+        subsets = dict.fromkeys(map(tuple, self._slopes[tightest] > 0))
+        for subset in [x for x in subsets if not all(x)][:SUBSETS]:
+            worst = np.maximum(worst, self._at(export_kw * subset))
+        return Excess(together, worst)
+
+    def envelopes(self, sharing):
+        """The widest that it finds within the limits, with no margin."""
+        pressures, held = np.maximum(self._slopes, 0), []
+        export_kw = self.rated_kw / 2
+        for attempt in range(10 * CORRECTIONS):
+            worst = self.excess(export_kw).worst
+            if worst.max() <= 0:
+                held.append(export_kw)
+                if attempt >= CORRECTIONS - 1:
+                    break
+            room = np.maximum(pressures @ export_kw - worst, 0)
+            shared_kw = IN_HAND * SHARING[sharing](pressures, room, self.rated_kw)
+            shrunk_kw = np.minimum(shared_kw, IN_HAND * export_kw)
+            export_kw = shared_kw if attempt < CORRECTIONS else shrunk_kw
+        return max(held, key=sum, default=0 * export_kw)
+
+    def _at(self, export_kw):
+        before = self._solved(export_kw, regulate=False)
+        after = self._solved(export_kw, regulate=True) if self._taps else before
+        return np.maximum(before, after) - self._allowed
+
+    def _solved(self, export_kw, *, regulate):
+        dss = self.plant.dss
+        self._set_taps(self._taps)
+        for name, index, phases in self._units:
+            dss.Loads.Name(name)
+            dss.Loads.kW(-export_kw[index] / phases)
+            dss.Loads.kvar(0)
+        dss.Solution.ControlMode(0 if regulate else -1)
+        dss.Solution.Solve()
+        assert dss.Solution.Converged()
+        return self._excess()
+
+    def _excess(self):
         dss = self.plant.dss
         u_pu = np.array(dss.Circuit.AllBusMagPu())[self._nodes]
         loading = np.array(dss.PDElements.AllPctNorm())[self._rated] / 100
@@ -45,31 +105,18 @@ class Judge:
             [u_pu - self._limits.u_max_pu, self._limits.u_min_pu - u_pu, loading - 1]
         )
 
-    def breaches(self, moment, export_kw):
-        """The most that the export adds beyond a limit, before the regulators answer or after.
+    def _set_taps(self, taps):
+        for control, tap in zip(self.plant.dss.RegControls, taps, strict=True):
+            if control.TapNumber() != tap:
+                control.TapNumber(tap)
 
-        First with all inverters at it, and then with only those that press on the tightest limit.
-        """
-        idle = self.excess(moment, 0 * export_kw, regulate=True)
-        allowed = np.where(idle > 0, idle + WORSENING, 0)
-        held = self.excess(moment, export_kw, regulate=False) - allowed
-        tightest = (held - np.minimum(self._slopes, 0) @ export_kw).argmax()
-        some = self.excess(moment, export_kw * (self._slopes[tightest] > 0), regulate=False)
-        together = np.maximum(held, self.excess(moment, export_kw, regulate=True) - allowed).max()
-        return together, max(together, (some - allowed).max())
-
-    def envelopes(self, moment, sharing):
-        """With no margin. As gridprobe's do, they let any inverter export less than it may."""
-        self.solve(moment, 0 * self.rated_kw, regulate=True)
-        export_kw, pressures = self.rated_kw / 2, np.maximum(self._slopes, 0)
-        for _ in range(CORRECTIONS):
-            room = self._slopes @ export_kw - self.excess(moment, export_kw, regulate=False)
-            export_kw = SHARING[sharing](pressures, np.maximum(room, 0), self.rated_kw)
-        return 0.995 * export_kw
-
-    def _slopes_under_export(self, moment):
-        export_kw = 0.75 * self.rated_kw
-        before = self.excess(moment, export_kw, regulate=False)
+    def _slopes_under_export(self):
+        export_kw = self.rated_kw / 2
+        before = self._solved(export_kw, regulate=False)
         steps = export_kw + np.eye(len(export_kw))
-        slopes = np.array([self.excess(moment, x, regulate=False) - before for x in steps]).T
+        slopes = np.array([self._solved(x, regulate=False) - before for x in steps]).T
         return slopes * (abs(slopes) * self.rated_kw > NEGLIGIBLE_PU)
+
+
+def taps_of(plant):
+    return tuple(control.TapNumber() for control in plant.dss.RegControls)

@@ -2,7 +2,7 @@
 
 import pickle
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from importlib import import_module
 from pathlib import Path
@@ -10,13 +10,17 @@ from unittest.mock import patch
 
 import numpy as np
 
+from benchmarks.dispatch.judge import taps_of
 from orchestrator import load_campaign
 from orchestrator.campaign.readings.table import read_cycles
 from orchestrator.probing.backtest import Learner, history_for
+from orchestrator.probing.dispatch.period import Measurement, look_ahead
+from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.estimation.results import Estimate
 
 TRIALS = Path(__file__).parents[2] / "../shared/trials"
-FIRST_HOUR = 24  # the first day is for learning
+DRAWS = [(0, 100), (1, 200), (2, 330)]  # the seed and the day
+FIRST_HOUR = 23  # a day is for learning; its last cycle guides the first hour that is judged
 
 sys.path.insert(0, str(TRIALS.resolve()))
 make_trial = import_module("make_trial")
@@ -24,15 +28,26 @@ make_trial = import_module("make_trial")
 
 @dataclass(frozen=True)
 class Moment:
+    """The plant at the start of a cycle."""
+
     loads_kva: np.ndarray  # by the plant's loads
     source: float
+    taps: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
 class Known:
+    """What gridprobe held after a cycle. The estimate is the last good one."""
+
     time: datetime
-    estimate: Estimate
+    last: Measurement
     calibration: bytes
+
+    def period(self, campaign, start=None):
+        """The dispatch period from `start`; by default from the cycle, as in a backtest."""
+        calibration = Calibration.from_bytes(self.calibration)
+        period = look_ahead(campaign, calibration=calibration, at=start or self.time)
+        return replace(period, last=self.last, probed=self.last.at == self.time)
 
 
 @dataclass(frozen=True)
@@ -43,10 +58,10 @@ class Recording:
     known: dict[int, Known]  # by hour
 
 
-def true_plant(name, seed, day):
+def true_plant(name, draw):
     """The plant of that draw of the trial, without its inverters."""
     plant = filed_plant(name)
-    plant.depart_from_file(np.random.default_rng([seed, day]).spawn(1)[0])
+    plant.depart_from_file(np.random.default_rng(DRAWS[draw]).spawn(1)[0])
     return plant
 
 
@@ -54,9 +69,10 @@ def filed_plant(name):
     return make_trial.Plant(TRIALS.resolve().parent / "feeders" / make_trial.TRIALS[name].master)
 
 
-def recorded(name, work, *, seed, day, probing):
+def recorded(name, work, draw, *, probing):
     """From `work`, if it was made before."""
-    folder = work / f"{name}-{seed}-{day}-{'probed' if probing else 'unprobed'}"
+    seed, day = DRAWS[draw]
+    folder = work / f"{name}-{draw}-{'probed' if probing else 'unprobed'}"
     truth = _kept(folder / "plant.pickle", lambda: _write_trial(name, folder, seed, day, probing))
     return Recording(folder, *truth, _kept(folder / "known.pickle", lambda: _learn(folder)))
 
@@ -72,9 +88,9 @@ def _write_trial(name, folder, seed, day, probing):
 
     class WatchedPlant(make_trial.Plant):
         def solve(self, loads_kva, outputs, source, regulate=False):
-            if regulate:  # as at the start of each cycle
-                moments.append(Moment(loads_kva, source))
             super().solve(loads_kva, outputs, source, regulate)
+            if regulate:  # as at the start of each cycle
+                moments.append(Moment(loads_kva, source, taps_of(self)))
 
     def watched_hours(*arguments):
         hours.extend(found := hourly_kw(*arguments))
@@ -88,9 +104,10 @@ def _write_trial(name, folder, seed, day, probing):
 def _learn(folder):
     campaign = load_campaign(folder / "campaign.yaml")
     learner = Learner(campaign, history_for(campaign, folder / "meter_history.csv"))
-    known = {}
+    known, last = {}, None
     for hour, (time, readings) in enumerate(sorted(read_cycles(folder / "readings.csv").items())):
         estimate = Estimate(**dict(learner.estimate(readings, time)))
-        if hour >= FIRST_HOUR:
-            known[hour] = Known(time, estimate, learner.calibration.to_bytes())
+        last = Measurement(estimate, time) if estimate.good else last
+        if FIRST_HOUR <= hour < make_trial.CYCLES - 1:
+            known[hour] = Known(time, last, learner.calibration.to_bytes())
     return known
