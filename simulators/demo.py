@@ -6,7 +6,8 @@ from importlib.resources import files
 from pathlib import Path
 
 from orchestrator.campaign.model import Campaign
-from orchestrator.probing.assessment.check import check
+from orchestrator.probing.assessment.check import check_cycle
+from orchestrator.probing.situation import Situation
 from simulators.plant import Plant
 
 MOST_SLOTS = 8
@@ -43,5 +44,5 @@ def _planning_s(campaign: Campaign) -> float:
     if nodes > MOST_NODES_REHEARSED:
         return nodes * PLANNING_S_PER_NODE
     began_s = time.perf_counter()
-    check(campaign)
+    check_cycle(Situation.of(campaign), seed=0)
     return time.perf_counter() - began_s

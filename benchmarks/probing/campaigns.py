@@ -19,6 +19,7 @@ FEEDERS = {
     "ieee13": ("ieee13/IEEE13Nodeckt.dss", 4, 100),
     "ieee34": ("ieee34/ieee34Mod1.dss", 14, 30),
     "ieee123": ("ieee123/IEEE123Master.dss", 32, 50),
+    "epri-ckt5": ("epri_ckt5/Master_ckt5.dss", 40, 5),
     "ieee8500": ("ieee8500/Master.dss", 100, 5),
 }
 PMU_GRADE = {"u_noise_pu": 2e-5, "theta_noise_deg": 0.001, "power_noise_kw": 0.05}

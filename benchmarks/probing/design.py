@@ -10,9 +10,8 @@ import numpy as np
 from benchmarks.probing.campaigns import FEEDERS, SENSORS, SHARED, random_campaign
 from orchestrator import load_campaign
 from orchestrator.probing.assessment.accuracy import expected_accuracy
-from orchestrator.probing.assessment.check import planned_outputs
 from orchestrator.probing.design.optimiser import within
-from orchestrator.probing.design.planner import Planner
+from orchestrator.probing.design.planner import Planner, planned_outputs
 from orchestrator.probing.situation import Situation
 
 CANDIDATES = 400

@@ -12,6 +12,10 @@ StatePath = Annotated[
     Path | None,
     typer.Option("--state", help="Present taps, capacitors, switches and forecast, as YAML."),
 ]
+MeterHistoryPath = Annotated[
+    Path | None,
+    typer.Option("--meter-history", metavar="FILE", help="In place of the campaign's."),
+]
 PlotPath = Annotated[
     Path | None, typer.Option("--plot", metavar="FILE", help="Also draw it, as PNG, SVG or PDF.")
 ]

@@ -11,7 +11,7 @@ from typing import TypeVar
 from orchestrator.campaign.meter_history.reader import read_meter_history
 from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.state import FeederState
-from orchestrator.probing.assessment.check import check
+from orchestrator.probing.assessment.check import check_cycle
 from orchestrator.probing.assessment.report import CheckReport
 from orchestrator.probing.capability import Capability
 from orchestrator.probing.design.plan import Plan
@@ -20,8 +20,10 @@ from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.estimation.estimator import estimate_and_learn
 from orchestrator.probing.estimation.results import Estimate
 from orchestrator.probing.learning.meter_intake import take_in
+from orchestrator.probing.situation import Situation
 from orchestrator.service.cycle.dispatch_period import period_of
 from orchestrator.service.fleet.workers import WorkerError
+from orchestrator.service.recent_checks import RecentChecks
 from orchestrator.service.report import CycleReport, utc
 
 WARM_UP_S = 60.0
@@ -38,6 +40,7 @@ class Numerics:
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
         self._warm = False
+        self._recent_checks = RecentChecks()
 
     async def warm_up(self) -> None:
         """Have a worker start and load its libraries before a cycle is waiting for it."""
@@ -60,10 +63,12 @@ class Numerics:
         plan: Plan | None = None,
     ) -> CheckReport:
         """Check the devices present, and plan their probes unless `plan` is given."""
-        job = partial(
-            check, campaign, capabilities, present=present, state=state, seed=seed, plan=plan
-        )
-        return await self._run(partial(_with_calibration, job, calibration))
+        situation = partial(Situation.of, campaign, capabilities, present, state)
+        earlier = None if plan else self._recent_checks.take(campaign, present, state)
+        report = await self._run(partial(_checked, situation, calibration, seed, plan, earlier))
+        if not plan:
+            self._recent_checks.keep(campaign, present, state, report)
+        return report
 
     async def estimate(
         self, campaign: Campaign, report: CycleReport, calibration: bytes | None
@@ -121,8 +126,14 @@ def _with_meter_data(
     return (taken.to_bytes(), utc(taken.meters_until_s)) if taken else None
 
 
-def _with_calibration(job: Callable[..., T], calibration: bytes | None) -> T:
-    return job(calibration=_decoded(calibration))
+def _checked(
+    situation: Callable[[Calibration | None], Situation],
+    calibration: bytes | None,
+    seed: int,
+    plan: Plan | None,
+    earlier: CheckReport | None,
+) -> CheckReport:
+    return check_cycle(situation(_decoded(calibration)), seed, plan, earlier)
 
 
 def _decoded(calibration: bytes | None) -> Calibration | None:

@@ -7,9 +7,17 @@ import pytest
 
 from benchmarks.probing.campaigns import slots_of
 from benchmarks.probing.predicted import observed_over_predicted
-from orchestrator import check
+from orchestrator import Capability, InputError, check
+from orchestrator.campaign.meter_history.history import MeterHistory
+from orchestrator.campaign.sections.devices import Meter
 from orchestrator.probing.assessment.advice import advise
-from orchestrator.probing.assessment.check import planned_outputs
+from orchestrator.probing.assessment.check import check_cycle
+from orchestrator.probing.assessment.steady_state import (
+    bus_powers,
+    cycles_learned,
+    steady_variances,
+)
+from orchestrator.probing.design.planner import planned_outputs
 from orchestrator.probing.estimation.estimator import estimate_and_learn
 from orchestrator.probing.estimation.expected import expect
 from orchestrator.probing.situation import Situation
@@ -17,6 +25,7 @@ from simulators.plant import Plant
 from tests.support.line_tables import chain, table
 
 LEAVES_ON_THE_SOURCE = [(0, 1), (0, 2), (0, 3)]
+NO_SOURCE_ERROR = {"load_prior": 0.3, "source_error_pu": 0}
 
 
 def test_predicted_sigmas_match_the_errors_of_200_simulated_cycles(tmp_path):
@@ -122,3 +131,100 @@ def test_the_advised_meter_is_the_best_of_all_buses(tmp_path, meters):
     assert first.gain_kw + second.gain_kw == pytest.approx(advice.error_kw - second.error_kw)
     earned = feeder.campaign(tmp_path, [4], [*meters, *advice.certificate.buses], slots=4)
     assert check(earned).theorem.holds
+
+
+def learned(tmp_path, **keys):
+    return chain(6).campaign(tmp_path, [2, 4, 6], slots=4, uncertainty={}, **keys)
+
+
+def history(spread):
+    p_kw = 100 * np.random.default_rng(0).lognormal(0, spread, (240, 6))
+    return MeterHistory(tuple("123456"), 3600.0 * np.arange(1, 241), 3600, p_kw)
+
+
+def test_the_forecast_says_what_readings_probes_and_history_each_gain(tmp_path):
+    forecast = check(learned(tmp_path)).forecast
+    filed, metered = forecast.without_history, forecast.with_history
+    assert metered.probed < forecast.error == filed.probed < filed.unprobed < filed.allocation
+    assert forecast.probed_response_error < forecast.filed_response_error / 2
+    assert f"{filed.unprobed:.0%} without probes" in forecast.summary
+    assert "rough" in forecast.summary
+    assert check(chain(2).campaign(tmp_path, [2])).forecast is None
+
+
+def test_the_forecast_follows_the_spread_in_the_meter_history(tmp_path):
+    steady, erratic = (
+        check(learned(tmp_path), meter_history=history(x)).forecast for x in (0.05, 0.6)
+    )
+    assert steady.has_history
+    assert steady.without_history == erratic.without_history
+    assert erratic.with_history.allocation > 3 * steady.with_history.allocation
+    assert steady.with_history.probed == steady.error < erratic.error
+
+
+def test_only_a_history_that_was_given_must_be_usable(tmp_path):
+    with pytest.raises(InputError, match="three days"):
+        check(learned(tmp_path), meter_history=history(0.1).between(0, 24 * 3600))
+    with pytest.raises(InputError, match="load_prior"):
+        check(chain(6).campaign(tmp_path, [2]), meter_history=history(0.1))
+    awaited = learned(tmp_path).model_copy(update={"meter_history": tmp_path / "later.csv"})
+    assert "history was not used" in check(awaited).forecast.summary
+
+
+def test_the_steady_state_is_near_that_of_a_kalman_filter_over_every_cycle(tmp_path):
+    situation = Situation.of(learned(tmp_path, dispatch_every_min=60))
+    expected = expect(situation, situation.nominal_kva[None], repeats=4)
+    rows, to_p = expected.linear.mean_rows.dense(), bus_powers(expected)[0]
+    kept = np.exp(-1 / np.maximum(expected.model.prior.memory_h, 1e-9))
+    covariance = np.eye(len(kept))
+    for _ in range(1 + cycles_learned(situation.campaign)):
+        covariance = covariance * np.outer(kept, kept) + np.diag(1 - kept**2)
+        across = rows @ covariance
+        covariance -= across.T @ np.linalg.solve(across @ rows.T + np.eye(len(rows)), across)
+    variances = steady_variances(situation.campaign, expected, to_p, metered=False)[0]
+    assert variances == pytest.approx((to_p @ covariance @ to_p.T).diagonal(), rel=0.03)
+
+
+def test_advice_weighs_each_kind_of_upgrade_as_check_would_judge_it(tmp_path):
+    feeder = table([(0, 1), (1, 2), (2, 3), (3, 4), (1, 5), (5, 6), (6, 7)])
+    campaign = feeder.campaign(tmp_path, [4, 7], slots=4)
+    poor, roof = campaign.inverters
+    poor = poor.model_copy(update={"u_bias_pu": 0.01})
+    roof = roof.model_copy(update={"reads": "output", "u_bias_pu": 1e-4})
+    campaign = campaign.model_copy(update={"inverters": (poor, roof)})
+    plan = check(campaign).plan
+
+    def error_kw(*meters, inverters=campaign.inverters):
+        devices = {"meters": (*campaign.meters, *meters), "inverters": inverters}
+        loads = check(campaign.model_copy(update=devices), plan=plan).loads
+        return np.sqrt(sum(x.probed.p_kw**2 + x.probed.q_kvar**2 for x in loads) / (2 * 6))
+
+    best = {option.kind: option for option in advise(campaign, count=0).options}
+    assert best["site meter"].error_kw == pytest.approx(error_kw(Meter(id="m", bus="7")))
+    calibrated = poor.model_copy(update={"u_bias_pu": 0.001}), roof
+    assert best["calibration"].error_kw <= error_kw(inverters=calibrated) + 1e-9
+    assert best["calibration"].gain_kw > 0
+    flows = {
+        line.name: error_kw(
+            Meter(id="m", bus=campaign.grid.nodes[line.nodes[0]].bus, line=line.name)
+        )
+        for line in campaign.grid.lines
+    }
+    assert best["flow meter"].line == min(flows, key=flows.get)
+    assert best["flow meter"].error_kw == pytest.approx(min(flows.values()))
+
+
+def test_an_earlier_check_stands_only_while_its_steps_are_still_safe(tmp_path):
+    campaign = chain(2).campaign(tmp_path, [2], kva=2000, slots=4, uncertainty=NO_SOURCE_ERROR)
+
+    def checked(seed, u_pu, earlier=None):
+        now = {"i2": Capability(kva=2000, u_pu=(u_pu,))}
+        return check_cycle(Situation.of(campaign, now), seed, earlier=earlier)
+
+    first = checked(0, 0.99)
+    again, sagging = checked(1, 0.99, first), checked(1, 0.94, first)
+    assert again.rank is first.rank
+    assert again.plan.schedules[0].changes_kva == pytest.approx(first.plan.schedules[0].changes_kva)
+    assert max(slot.drop_pu for slot in first.plan.voltages) > 0.008
+    assert max(slot.drop_pu for slot in sagging.plan.voltages) <= 0.005
+    assert sagging.rank is not first.rank

@@ -194,3 +194,12 @@ def test_min_gain_shrinks_a_probe_whose_last_part_adds_little(tmp_path):
     full, cut = plan_probes(campaign), plan_probes(thrifty)
     assert 0 < cut.largest_step_pu < 0.6 * full.largest_step_pu
     assert "of its size" in " ".join(cut.notes)
+
+
+def test_on_a_large_feeder_inverters_step_apart_and_up_to_a_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("orchestrator.probing.design.planner.LARGE", 0)
+    plan = plan_probes(chain(5).campaign(tmp_path, [2, 3, 5], kva=1000, slots=12, uncertainty={}))
+    steps = np.array([schedule.changes_kva for schedule in plan.schedules])
+    assert np.linalg.matrix_rank(np.vstack([steps.real, steps.imag])) >= 5
+    assert plan.limited_by
+    assert steps.sum(axis=1) == pytest.approx(0, abs=1e-6)

@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from orchestrator import check, load_campaign
-from orchestrator.probing.assessment.check import planned_outputs
 from orchestrator.probing.channels import THETA
+from orchestrator.probing.design.planner import planned_outputs
 from orchestrator.probing.estimation.expected import expect
 from orchestrator.probing.situation import Situation
 from tests.support.line_tables import BASE_KV, chain, hub, random_table, table

@@ -20,6 +20,7 @@ from orchestrator.probing.design.bound import LEVELS, STEPS, Bound
 from orchestrator.probing.design.monitored import MonitoredQuantities
 from orchestrator.probing.design.operating_range import OperatingRange
 from orchestrator.probing.design.planner import Planner, plan_probes
+from orchestrator.probing.design.safety import SafetyScreen
 from orchestrator.probing.situation import Situation
 from simulators.plant import Plant
 from tests.support.line_tables import chain, table
@@ -270,3 +271,13 @@ def test_the_screen_follows_the_loads_that_were_learned(tmp_path):
     assert before.point.loads_kva.real.min() > 100
     assert after.point.loads_kva.real == pytest.approx(20, rel=0.1)
     assert after.corner_u_pu.min() > before.corner_u_pu.min() + 0.01
+
+
+def test_a_sample_of_ports_gives_no_more_room_than_all_of_them(shared, monkeypatch):
+    limits = {"u_min_pu": 0.5, "u_max_pu": 1.5}
+    situation = Situation.of(random_campaign("ieee123", np.random.default_rng(0), limits=limits))
+    exact = SafetyScreen(situation).limits.spare_pu
+    monkeypatch.setattr(feeder_limits, "MOST_EXACT_PORTS", 64)
+    excess = SafetyScreen(situation).limits.spare_pu - exact
+    assert excess.min() < 0
+    assert excess.max() < 0.001

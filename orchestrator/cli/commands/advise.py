@@ -6,7 +6,7 @@ import typer
 from rich.console import Console
 
 from orchestrator.cli.options import CampaignPath, JsonFlag
-from orchestrator.cli.planning_options import StatePath, read_state
+from orchestrator.cli.planning_options import MeterHistoryPath, StatePath, read_state
 from orchestrator.cli.views.progress import working
 
 app = typer.Typer()
@@ -23,9 +23,12 @@ def advise(
         typer.Option("--time-limit", min=0, help="Seconds to search for the fewest devices."),
     ] = 20.0,
     state_path: StatePath = None,
+    meter_history: MeterHistoryPath = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Say where further devices would earn the certificate, and where they cut the error most.
+    """Say where further devices would earn the certificate, and what cuts the error most.
+
+    It weighs meters at buses and at inverters' sites, flow meters, and calibrating a sensor.
 
     Example: gridprobe advise north-12.yaml --count 5
     """
@@ -35,7 +38,13 @@ def advise(
 
     campaign, state = orchestrator.load_campaign(campaign_path), read_state(state_path)
     with working("Searching"):
-        result = advice.advise(campaign, count=count, time_limit_s=time_limit_s, state=state)
+        result = advice.advise(
+            campaign,
+            count=count,
+            time_limit_s=time_limit_s,
+            state=state,
+            meter_history=meter_history,
+        )
     if as_json:
         typer.echo(result.model_dump_json())
     else:

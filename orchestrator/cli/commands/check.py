@@ -4,7 +4,13 @@ import typer
 from rich.console import Console
 
 from orchestrator.cli.options import CampaignPath, JsonFlag
-from orchestrator.cli.planning_options import PlotPath, Seed, StatePath, read_state
+from orchestrator.cli.planning_options import (
+    MeterHistoryPath,
+    PlotPath,
+    Seed,
+    StatePath,
+    read_state,
+)
 from orchestrator.cli.views.progress import working
 
 app = typer.Typer()
@@ -14,11 +20,12 @@ app = typer.Typer()
 def check(
     campaign_path: CampaignPath,
     state_path: StatePath = None,
+    meter_history: MeterHistoryPath = None,
     seed: Seed = 0,
     plot_path: PlotPath = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Say which loads the devices can identify, and how accurately.
+    """Say which loads the devices can identify, and what the feeder will gain.
 
     Exits with 1 if the readings alone cannot identify every load.
 
@@ -31,7 +38,7 @@ def check(
     canvas = Canvas(plot_path) if plot_path else None
     campaign, state = orchestrator.load_campaign(campaign_path), read_state(state_path)
     with working("Checking"):
-        report = orchestrator.check(campaign, state=state, seed=seed)
+        report = orchestrator.check(campaign, state=state, seed=seed, meter_history=meter_history)
     if as_json:
         typer.echo(report.model_dump_json())
     else:

@@ -5,22 +5,38 @@ from rich.text import Text
 
 from orchestrator.cli.views.figures import MOST_ROWS, counted, figure, figures_table
 from orchestrator.files.problems import some_of
-from orchestrator.probing.assessment.advice import Advice, Cover
+from orchestrator.probing.assessment.advice import Addition, Advice, Cover, Option
 
 
 def advice_view(advice: Advice) -> Group:
-    table = figures_table("Next meter at", "Expected error, kW", "Gain, kW", "Gain")
-    table.add_row("(today)", figure(advice.error_kw))
-    for each in advice.additions:
-        share = each.gain_kw / (each.error_kw + each.gain_kw)
-        table.add_row(Text(each.bus), figure(each.error_kw), figure(each.gain_kw), f"{share:.0%}")
+    options = figures_table("Upgrade", "Expected error, kW", "Gain, kW", "Gain")
+    options.add_row("(today)", figure(advice.error_kw))
+    for option in advice.options:
+        options.add_row(Text(_upgrade(option)), *_figures(option))
+    meters = figures_table("Next meter at", "Expected error, kW", "Gain, kW", "Gain")
+    for addition in advice.additions:
+        meters.add_row(Text(addition.bus), *_figures(addition))
     return Group(
         Text("To earn the certificate", "bold"),
         Text(_cover(advice.certificate) + "\n"),
-        Text("To cut the error most", "bold"),
-        table,
-        Text("Each row adds to those above. The error is the RMS over today's loads.", "dim"),
+        Text("To cut the error most: the best upgrade of each kind, by itself", "bold"),
+        options,
+        Text("With several meters, each row adding to those above", "bold"),
+        meters,
+        Text("The error is the RMS over today's unmetered loads.", "dim"),
+        *(Text(f"! {note}", "yellow") for note in advice.notes),
     )
+
+
+def _upgrade(option: Option) -> str:
+    if option.device:
+        return f"Calibrate {option.device}"
+    return f"A {option.kind} at {option.bus}" + (f", on line {option.line}" if option.line else "")
+
+
+def _figures(step: Addition | Option) -> list[str]:
+    share = step.gain_kw / (step.error_kw + step.gain_kw)
+    return [figure(step.error_kw), figure(step.gain_kw), f"{share:z.0%}"]
 
 
 def _cover(cover: Cover) -> str:

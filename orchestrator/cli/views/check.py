@@ -8,6 +8,7 @@ from rich.text import Text
 from orchestrator.cli.views.figures import MOST_ROWS, counted, figure, figures_table
 from orchestrator.files.problems import some_of
 from orchestrator.probing.assessment.report import (
+    AccuracyForecast,
     Certificate,
     CheckReport,
     LoadAccuracy,
@@ -23,8 +24,9 @@ def check_view(report: CheckReport) -> Group:
     return Group(
         *_section("1. Certificate", list(_certificate(report.theorem))),
         *_section("2. Rank at the planned probes", list(_rank(report.rank))),
-        Text("3. Expected error: one standard deviation, in kW / kvar", "bold"),
+        Text("3. Expected error of a first cycle: one standard deviation, in kW / kvar", "bold"),
         _accuracy(report),
+        *(_forecast(report.forecast) if report.forecast else ()),
         *(Text(f"! {note}", "yellow") for note in report.plan.notes),
         Text(report.summary, "bold green" if report.identifiable else "bold yellow"),
         *([] if helps else [Text("`gridprobe advise` says where to add devices.", "dim")]),
@@ -82,6 +84,18 @@ def _accuracy(report: CheckReport) -> RenderableType:
     if len(shown) < len(report.loads):
         table.caption = f"The {len(shown)} least certain of {len(report.loads)}; --json has all."
     return table if report.loads else Text("No load is unmetered.\n")
+
+
+def _forecast(forecast: AccuracyForecast) -> Iterator[RenderableType]:
+    yield Text("4. What this feeder will gain: a load's RMS error, as a share of its mean", "bold")
+    table = figures_table("", "Load allocation", "No probing", "Probing")
+    with_history = "With meter history" if forecast.has_history else "With a typical history"
+    rows = {"No meter history": forecast.without_history, with_history: forecast.with_history}
+    for label, errors in rows.items():
+        shares = errors.allocation, errors.unprobed, errors.probed
+        table.add_row(label, *(f"{share:.0%}" for share in shares))
+    yield table
+    yield Text(forecast.summary + "\n")
 
 
 def _uncertainty_kw(load: LoadAccuracy) -> float:

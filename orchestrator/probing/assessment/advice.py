@@ -1,18 +1,25 @@
 """Where to add devices: to earn the certificate, and to cut the error most."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, replace
+from functools import cached_property
+from pathlib import Path
+from typing import get_args
 
 import numpy as np
+from scipy import sparse
 
+from orchestrator.campaign.meter_history.history import MeterHistory
 from orchestrator.campaign.model import Campaign
-from orchestrator.campaign.sections.devices import Meter
 from orchestrator.campaign.state import FeederState
-from orchestrator.grid.feeder import ComplexArray, RealArray
-from orchestrator.probing.assessment.check import planned_outputs
-from orchestrator.probing.design.planner import Planner
+from orchestrator.grid.feeder import ComplexArray
+from orchestrator.probing.assessment.meter_profiles import meter_profiles
+from orchestrator.probing.assessment.steady_state import bus_powers, steady_variances
+from orchestrator.probing.assessment.upgrades import Guesses, Kind, Upgrade
+from orchestrator.probing.design.planner import Planner, planned_outputs
 from orchestrator.probing.estimation.expected import expect
 from orchestrator.probing.estimation.results import Result
 from orchestrator.probing.identifiability.cover import fewest_devices
+from orchestrator.probing.learning.profiles import DAY_H, HOUR_S, Profiles
 from orchestrator.probing.situation import Situation
 
 SHORTLIST = 4
@@ -36,12 +43,28 @@ class Addition(Result):
     gain_kw: float
 
 
+class Option(Result):
+    """The best upgrade of one kind, made alone to today's devices."""
+
+    kind: Kind
+    bus: str
+    line: str | None
+    """That a flow meter reads."""
+    device: str | None
+    """That is calibrated."""
+    error_kw: float
+    gain_kw: float
+
+
 class Advice(Result):
     """An error is the root mean square sigma over the buses that are unmetered today."""
 
     certificate: Cover
     error_kw: float
     additions: tuple[Addition, ...]
+    options: tuple[Option, ...] = ()
+    """The greatest gain first."""
+    notes: tuple[str, ...] = ()
 
 
 def advise(
@@ -50,99 +73,92 @@ def advise(
     count: int = 3,
     time_limit_s: float = 20.0,
     state: FeederState | None = None,
+    meter_history: Path | str | MeterHistory | None = None,
 ) -> Advice:
     """New devices are meters with the campaign's `data` and `uncertainty`.
 
     The `count` additions are chosen one after another, at the probes that are planned today.
     """
     situation = Situation.of(campaign, state=state)
-    planner = Planner(situation)
-    plan = planner.plan(planner.design(seed=0))
+    profiles, notes = meter_profiles(situation, meter_history)
+    plan = Planner(situation).next_plan(seed=0)
     buses, at_least = fewest_devices(
         situation.graph,
         plan.slots,
         reads_angle=campaign.data == "phasor",
         time_limit_s=time_limit_s,
     )
-    outputs_kva = planned_outputs(situation, plan)
-    today = best = _Outlook.of(situation, outputs_kva)
+    if profiles:
+        knowledge = replace(situation.knowledge, at_s=_busiest_s(profiles), profiles=profiles)
+        situation = replace(situation, knowledge=knowledge)
+    today = best = _Placed(situation, planned_outputs(situation, plan))
+    unknowns = max(2 * len(situation.placement.unmetered_ports), 1)
 
-    def error_kw(outlook: _Outlook) -> float:
-        return float(np.sqrt(outlook.variance / max(2 * today.unmetered_count, 1)))
+    def errors(before: _Placed, after: _Placed) -> dict[str, float]:
+        before_kw, after_kw = (float(np.sqrt(x.variance / unknowns)) for x in (before, after))
+        return {"error_kw": after_kw, "gain_kw": before_kw - after_kw}
 
+    options = [
+        Option(**asdict(found[0]), **errors(today, found[1]))
+        for kind in get_args(Kind)
+        if (found := today.best(kind))
+    ]
     additions: list[Addition] = []
-    while len(additions) < count and best.variance > 0 and best.shortlist:
-        before_kw = error_kw(best)
-        tried = {
-            bus: _Outlook.of(_with_meter(best.situation, bus), outputs_kva)
-            for bus in best.shortlist
-        }
-        bus, best = min(tried.items(), key=lambda item: item[1].variance)
-        after_kw = error_kw(best)
-        additions.append(Addition(bus=bus, error_kw=after_kw, gain_kw=before_kw - after_kw))
+    while len(additions) < count and (found := best.best("meter", "site meter")):
+        additions.append(Addition(bus=found[0].bus, **errors(best, found[1])))
+        best = found[1]
     return Advice(
         certificate=Cover(slots=plan.slots, buses=buses, at_least=at_least),
-        error_kw=error_kw(today),
+        error_kw=errors(today, today)["error_kw"],
         additions=tuple(additions),
+        options=tuple(sorted(options, key=lambda option: -option.gain_kw)),
+        notes=tuple(notes),
     )
 
 
-@dataclass(frozen=True)
-class _Outlook:
-    situation: Situation
-    variance: float  # of all unmetered buses' p and q, in kW²
-    unmetered_count: int
-    shortlist: list[str]  # where a further meter looks best
+def _busiest_s(profiles: Profiles) -> float:
+    return profiles.until_s + HOUR_S * (int(profiles.levels[:DAY_H].argmax()) + 0.5)
 
-    @classmethod
-    def of(cls, situation: Situation, outputs_kva: ComplexArray) -> "_Outlook":
-        expectation = expect(situation, outputs_kva)
-        moved = expectation.errors()
-        loads = expectation.by_bus(moved)
-        if not loads:
-            return cls(situation, 0.0, 0, [])
-        to_ports = situation.placement.voltage_matrix
-        relative = (to_ports @ moved.state) / (to_ports @ expectation.flow.state[:, :1])
-        gains = _snapshot_gains(situation, loads, relative, len(outputs_kva))
-        jacobian = expectation.linear.jacobian
+
+class _Placed:
+    """One set of devices, at given probes."""
+
+    def __init__(self, situation: Situation, outputs_kva: ComplexArray) -> None:
+        self._situation, self._outputs_kva = situation, outputs_kva
+        self._expected = expect(situation, outputs_kva)
+        self._tried: dict[Upgrade, _Placed] = {}
+
+    @cached_property
+    def variance(self) -> float:
+        """Of all unmetered buses' p and q, in kW². With a learned model, once it has learned."""
+        campaign, expected = self._situation.campaign, self._expected
+        if campaign.uncertainty.stated or not self._situation.placement.unmetered_ports:
+            return sum(float((x**2).sum()) for x in expected.by_bus(expected.errors()).values())
+        targets = sparse.vstack(bus_powers(expected), format="csr")
+        metered = self._situation.knowledge.profiles is not None
+        return float(steady_variances(campaign, expected, targets, metered=metered)[1].sum())
+
+    def best(self, *kinds: Kind) -> "tuple[Upgrade, _Placed] | None":
+        """The best guesses among these kinds are worked out in full."""
+        if not self.variance:
+            return None
+        shortlist = [upgrade for kind in kinds for upgrade in self._shortlist(kind)]
+        for upgrade in shortlist:
+            if upgrade not in self._tried:
+                campaign = upgrade.applied_to(self._situation.campaign)
+                situation = replace(self._situation, campaign=campaign)
+                self._tried[upgrade] = _Placed(situation, self._outputs_kva)
+        tried = [(upgrade, self._tried[upgrade]) for upgrade in shortlist]
+        return min(tried, key=lambda each: each[1].variance, default=None)
+
+    def _shortlist(self, kind: Kind) -> list[Upgrade]:
+        ranked = self._guesses.ranked(kind)
+        jacobian = self._expected.linear.jacobian
         length = 1 if len(jacobian) * jacobian.width > LARGE_JACOBIAN else SHORTLIST
-        ranked = sorted(gains, key=lambda bus: -gains[bus])[:length]
         # A meter at the head also reads the feeder's total power, which the guess leaves out.
-        heads = sorted(situation.campaign.grid.source_buses.intersection(gains).difference(ranked))
-        variance = sum(float((rows**2).sum()) for rows in loads.values())
-        return cls(situation, variance, len(loads), ranked + heads)
+        heads = self._situation.campaign.grid.source_buses if kind == "meter" else ()
+        return ranked[:length] + [each for each in ranked[length:] if each.bus in heads]
 
-
-def _snapshot_gains(
-    situation: Situation, loads: dict[str, RealArray], voltages: ComplexArray, slots: int
-) -> dict[str, float]:
-    """The variance that each free bus's mean readings would remove: a guess at a meter's worth.
-
-    `loads` and `voltages` are deviations after today's readings, the latter relative and by port.
-    """
-    campaign, uncertainty = situation.campaign, situation.campaign.uncertainty
-    u_sigma = np.hypot(uncertainty.u_bias_pu, uncertainty.u_noise_pu / slots**0.5)
-    theta_sigma = np.radians(uncertainty.theta_noise_deg) / slots**0.5
-    stacked = np.vstack(list(loads.values()))
-    taken = {device.bus for device in campaign.devices if device.reads_net}
-    ports: dict[str, list[int]] = {}
-    for row, port in enumerate(situation.placement.voltage_ports):
-        if port.bus not in taken:
-            ports.setdefault(port.bus, []).append(row)
-    square = stacked.T @ stacked
-    gains = {}
-    for bus, rows in ports.items():
-        parts = [(voltages[rows].real, u_sigma)]
-        parts += [(voltages[rows].imag, theta_sigma)] * (campaign.data == "phasor")
-        parts += [(loads[bus], uncertainty.power_noise_kw)] if bus in loads else []
-        whitened = np.vstack([part / max(sigma, 1e-8) for part, sigma in parts])
-        _, strengths, seen = np.linalg.svd(whitened, full_matrices=False)
-        removed = strengths**2 / (1 + strengths**2)
-        gains[bus] = float(removed @ (seen @ square * seen).sum(axis=1))
-    return gains
-
-
-def _with_meter(situation: Situation, bus: str) -> Situation:
-    campaign = situation.campaign
-    meters = (*campaign.meters, Meter(id=f"advised-{len(campaign.meters)}", bus=bus))
-    return replace(situation, campaign=campaign.model_copy(update={"meters": meters}))
+    @cached_property
+    def _guesses(self) -> Guesses:
+        return Guesses(self._situation, self._expected)

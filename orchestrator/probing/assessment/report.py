@@ -85,7 +85,35 @@ class Accuracy(Result):
     probing_helps: bool
 
 
+class LoadErrors(Result):
+    """RMS errors of p over the unmetered buses and a day, each as a share of its bus's mean."""
+
+    allocation: float
+    """Of the usual loads, scaled to a known total: what a utility does without gridprobe."""
+    unprobed: float
+    probed: float
+
+
+class AccuracyForecast(Result):
+    """The errors that the estimator's own model expects, once it has learned for `after_days`."""
+
+    error: float
+    """What a backtest is expected to score: `probed`, with history if there is one."""
+    after_days: float
+    has_history: bool
+    """If false, the loads' spread in `with_history` too is a default, not this feeder's."""
+    without_history: LoadErrors
+    with_history: LoadErrors
+    filed_response_error: float | None
+    """RMS relative error of the inverters' voltage responses, by the feeder file."""
+    probed_response_error: float | None
+    summary: str = ""
+    """The same in plain words, with how rough it is."""
+
+
 class CheckReport(Result):
+    """What a placement of devices can learn, in one cycle and over some days."""
+
     identifiable: bool
     """The Jacobian has full rank at the planned probes."""
     runnable: bool
@@ -99,3 +127,5 @@ class CheckReport(Result):
     accuracy: Accuracy
     loads: tuple[LoadAccuracy, ...]
     plan: Plan
+    forecast: AccuracyForecast | None = None
+    """None for a stated model, whose loads teach nothing from one cycle to the next."""

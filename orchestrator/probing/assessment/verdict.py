@@ -1,11 +1,16 @@
 """A check's result in plain words."""
 
+from collections.abc import Iterator
+
 from orchestrator.campaign.model import Campaign
 from orchestrator.files.problems import some_of
 from orchestrator.probing.assessment.accuracy import WORTHWHILE
-from orchestrator.probing.assessment.report import Accuracy, Certificate, Rank
+from orchestrator.probing.assessment.report import Accuracy, AccuracyForecast, Certificate, Rank
 from orchestrator.probing.design.plan import Plan
 from orchestrator.probing.situation import Situation
+
+ROUGHNESS = 1.5
+"""The factor by which a forecast may be off: nothing tells how spiky loads are within an hour."""
 
 
 def verdict(
@@ -27,6 +32,37 @@ def verdict(
     if not rank.full:
         sentences.append(_consequence(situation.campaign))
     return " ".join([*sentences, _benefit(plan, accuracy)])
+
+
+def in_words(forecast: AccuracyForecast) -> Iterator[str]:
+    """What the feeder will gain, sentence by sentence."""
+    filed, metered = forecast.without_history, forecast.with_history
+    yield (
+        f"Load allocation by the feeder file would miss a load by about {filed.allocation:.0%} of "
+        f"its mean. After {forecast.after_days:g} days of learning, the readings bring that to "
+        f"{filed.unprobed:.0%} without probes, and {filed.probed:.0%} with them."
+    )
+    yield (
+        f"{'This' if forecast.has_history else 'A'} meter history "
+        f"{'brings' if forecast.has_history else 'might bring'} it to {metered.probed:.0%}, where "
+        f"allocation by that history gives {metered.allocation:.0%}."
+    )
+    if (before := forecast.filed_response_error) and (after := forecast.probed_response_error):
+        yield (
+            f"Probes measure each inverter's voltage response to about {after:.1%}; the feeder "
+            f"file gives it to {before:.1%}."
+        )
+    yield (
+        f"These figures are rough: expect a backtest to find {forecast.error / ROUGHNESS:.0%} to "
+        f"{forecast.error * ROUGHNESS:.0%}."
+    )
+    if forecast.has_history:
+        yield "Meter data does not show how far loads move from second to second."
+    else:
+        yield (
+            "They take the feeder file's loads for the means, with a typical spread; "
+            "--meter-history puts this feeder's own in their place."
+        )
 
 
 def _identifiability(theorem: Certificate, rank: Rank) -> str:

@@ -136,6 +136,13 @@ class Bound:
         """How far each inverter could go in a direction of unit size, were it the only one."""
         return np.asarray(1 / self.usage_alone(direction).max(axis=1, initial=np.finfo(float).eps))
 
+    def critical(self, sample: ComplexArray | None = None) -> "Bound":
+        """The few rows that are tightest for some inverter alone, or in a slot of the sample."""
+        rows = [self.usage_alone(unit).argmax(axis=1) for unit in (1, -1, 1j, -1j)]
+        if sample is not None:
+            rows.append(np.argsort(-self.usage(sample), axis=1)[:, :2].ravel())
+        return self.only(np.unique(np.concatenate(rows)))
+
     def only(self, rows: IndexArray) -> "Bound":
         return replace(
             self,

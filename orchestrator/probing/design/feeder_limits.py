@@ -108,13 +108,12 @@ def _sensitivities(
     """Of the voltages and the currents as `Bound` takes them, then as `AsPlanned` does."""
     monitored, count = operating_range.monitored, operating_range.into_ports.shape[1]
     ports, conductors = len(monitored.ports), len(monitored.ratings_kva)
-    per_unit = np.vstack([np.eye(count), 1j * np.eye(count)])
     at_corners = np.empty((len(operating_range.corners), ports, 2 * count), dtype=np.float32)
     gains = np.zeros((conductors, count))
     for corner, rises in zip(operating_range.corners, at_corners, strict=True):
-        response = np.ascontiguousarray(operating_range.response(corner, per_unit))
-        rises[:] = operating_range.along_voltages(corner, response)
-        per_kw, per_kvar = np.hsplit(corner.to_currents @ response, 2)
+        extension, reduced = corner.by_inverter
+        rises[:] = (operating_range.to_rises(corner) @ extension).real @ reduced
+        per_kw, per_kvar = np.hsplit(corner.to_currents @ extension @ reduced, 2)
         per_kvar *= 1j
         # Twice the most current that a kVA can add, at whatever power factor.
         np.maximum(gains, abs(per_kw + per_kvar) + abs(per_kw - per_kvar), out=gains)

@@ -107,13 +107,13 @@ class _Program:
             outward = np.exp(1j * (np.angle(feasible.nominal) + np.pi * (2 * side + 1) / SIDES))
             used_kva = (feasible.nominal * outward.conj()).real
             sides.append((outward, np.maximum(self._kva * np.cos(np.pi / SIDES) - used_kva, 0)))
-        for outward, room_kva in sides:
-            reaches = [
-                sparse.diags_array(np.maximum(low_end * part, high_end * part))
-                for low_end, high_end in RANGES
-                for part in (outward.real, outward.imag)
-            ]
-            self._append(sparse.hstack(reaches, format="csr"), room_kva / self._kva)
+        outward, room_kva = (np.array(each) for each in zip(*sides, strict=True))
+        # By side, range, p or q, and inverter: the further of the range's two ends.
+        parts = np.stack([outward.real, outward.imag], axis=1)
+        reaches = np.einsum("ke,sai->eskai", RANGES, parts).max(axis=0)
+        side, _, _, inverter = np.indices(reaches.shape).reshape(4, -1)
+        places = side * len(ones) + inverter, np.tile(np.arange(reaches[0].size), len(sides))
+        self._append(sparse.csr_array((reaches.ravel(), places)), (room_kva / self._kva).ravel())
 
     def _append(self, on_amounts: sparse.csr_array, limits: RealArray) -> None:
         on_amounts.resize(len(limits), len(self._costs))

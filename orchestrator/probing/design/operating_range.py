@@ -16,6 +16,7 @@ from orchestrator.grid.network import SMALLEST_SCALE, Layout, Network, Settings
 from orchestrator.grid.ports import load_port
 from orchestrator.grid.powerflow import Connections, Flow, Injections, solve
 from orchestrator.grid.sensitivity import Causes, Sensitivity
+from orchestrator.grid.skeleton import Skeleton
 from orchestrator.probing.design.controls import likeliest_changes, voltage_targets
 from orchestrator.probing.design.live_voltages import LiveVoltages
 from orchestrator.probing.design.monitored import MonitoredQuantities
@@ -24,8 +25,10 @@ from orchestrator.probing.inverter_ports import inverter_ports
 from orchestrator.probing.situation import Situation
 
 COLLAPSE_PU = 0.7  # a feeder is not in service with a voltage below this
+HOPELESS_PU = 0.65  # a power flow that passes this on its way will not end above that
 STRIDES = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
-TOLERANCE_PU = 1e-7
+TOLERANCE_PU, ROUGH_PU = 1e-6, 1e-3
+NEARER = 0.9
 PORTS_AT_ONCE = 256
 LIVE_SOURCE_SIGMA_PU = 0.0075  # what is left of its error once the inverters have been read
 
@@ -57,6 +60,8 @@ class Corner:
     flow: Flow
     sensitivity: Sensitivity
     to_currents: sparse.csr_array  # from a state to the rated currents
+    by_inverter: tuple[sparse.csr_array, RealArray]
+    """Two factors of the state's change for 1 kW from each inverter, then for 1 kvar."""
     changes: RealArray  # of each cause, from the expected feeder
     reach: float  # 1, unless the feeder collapses before the corner
 
@@ -78,6 +83,9 @@ class OperatingRange:
         shares = np.repeat(np.diag(1 / counts), counts, axis=0)
         self.into_ports: RealArray = np.vstack([np.zeros((loads, len(owned))), shares])
         """Takes the inverters' outputs to the power into each port."""
+        self._skeleton = Skeleton(layout, self.connections.weights[loads:].indices.astype(np.intp))
+        self._unit_steps = sparse.block_diag([sparse.csr_array(self.into_ports)] * 2, "csr")
+        self._unit_steps.resize(self.causes.count, 2 * len(owned))  # p and q are the first causes
 
         self.point = point = operating_point_of(situation, layout)
         outputs, unsure_kw = _outputs(situation)
@@ -144,36 +152,27 @@ class OperatingRange:
 
     def rise_pu(self, corner: Corner, changes: RealArray) -> RealArray:
         """The linear change of each monitored voltage, for each column of changes to the causes."""
-        return self.along_voltages(corner, corner.sensitivity.response(changes))
+        state_changes = corner.sensitivity.response(changes)
+        return np.asarray((self.to_rises(corner) @ state_changes).real)
 
-    def along_voltages(self, corner: Corner, state_changes: ComplexArray) -> RealArray:
-        directions = np.sign(self.monitored.to_voltages @ corner.flow.state)
-        rises: RealArray = ((self.monitored.to_voltages @ state_changes) * directions.conj()).real
-        return rises
-
-    def response(self, corner: Corner, probes: ComplexArray) -> ComplexArray:
-        """The linear change of state, for each row of `probes`."""
-        added = self.into_ports @ probes.T
-        changes = np.zeros((self.causes.count, len(probes)))
-        changes[self.causes.p], changes[self.causes.q] = added.real, added.imag
-        return corner.sensitivity.response(changes)
+    def to_rises(self, corner: Corner) -> sparse.csr_array:
+        """The real part of its product with a change of state is each voltage's rise."""
+        to_voltages = self.monitored.to_voltages
+        return (
+            sparse.diags_array(np.sign(to_voltages @ corner.flow.state[:, 0]).conj()) @ to_voltages
+        )
 
     def probed(self, corner: Corner, probes: ComplexArray) -> ComplexArray:
         """The state with each row of `probes` added to the inverters' outputs."""
-        flow = corner.flow
+        flow, (extension, reduced) = corner.flow, corner.by_inverter
         power = flow.injections.power_kva + self.into_ports @ probes.T
-        linear = flow.state + self.response(corner, probes)
-        return solve(
-            flow.network,
-            self.connections,
-            replace(flow.injections, power_kva=power),
-            start=self.connections.gather @ linear,
-            tolerance_pu=10 * TOLERANCE_PU,
-        ).state
+        added = reduced @ np.hstack([probes.real, probes.imag]).T
+        start = flow.port_voltages + self.connections.weights @ extension @ added
+        return self._solved(flow.network, replace(flow.injections, power_kva=power), start).state
 
     def _solve_expected(self) -> None:
         unchanged = np.zeros(self.causes.count)
-        flow = self._flow(unchanged, 0.0)
+        flow = self._solved(*self._conditions(unchanged, 0.0))
         self.expected = self._corner(flow, unchanged, reach=1.0)
         self.u_pu = self.monitored.u_pu(flow.state[:, 0])
 
@@ -236,21 +235,40 @@ class OperatingRange:
     def _furthest(self, changes: RealArray, exponent_side: float) -> Corner:
         """The corner, or the last point on the way to it where the feeder is still in service."""
         reach, flow = 0.0, self.expected.flow
+        floor_pu = np.where(flow.port_u_pu[:, 0] >= COLLAPSE_PU, HOPELESS_PU, 0.0)
         for stride in STRIDES:
             with suppress(PowerFlowError):
-                further = self._flow((reach + stride) * changes, (reach + stride) * exponent_side)
+                share = reach + stride
+                network, injections = self._conditions(share * changes, share * exponent_side)
+                further = solve(
+                    network,
+                    self.connections,
+                    injections,
+                    start=flow.port_voltages,
+                    tolerance_pu=ROUGH_PU,
+                    floor_pu=floor_pu,
+                )
                 u_pu = self.monitored.u_pu(further.state[:, 0])
                 if (u_pu >= COLLAPSE_PU)[self.u_pu >= COLLAPSE_PU].all():
-                    reach, flow = reach + stride, further
+                    reach, flow = share, further
             if reach == 1:
                 break
+        try:
+            flow = self._solved(flow.network, flow.injections, flow.port_voltages)
+        except PowerFlowError:  # just past the nose, where the rough solution only lingered
+            nearer = self._furthest(NEARER * reach * changes, NEARER * reach * exponent_side)
+            return replace(nearer, reach=NEARER * reach * nearer.reach)
         return self._corner(flow, reach * changes, reach)
 
     def _corner(self, flow: Flow, changes: RealArray, reach: float) -> Corner:
-        to_currents = self.monitored.to_currents(flow.network)
-        return Corner(flow, Sensitivity(self.causes, flow), to_currents, changes, reach)
+        sensitivity, to_currents = (
+            Sensitivity(self.causes, flow),
+            self.monitored.to_currents(flow.network),
+        )
+        by_inverter = sensitivity.reduced_response(self._skeleton, self._unit_steps)
+        return Corner(flow, sensitivity, to_currents, by_inverter, changes, reach)
 
-    def _flow(self, changes: RealArray, exponent_side: float) -> Flow:
+    def _conditions(self, changes: RealArray, exponent_side: float) -> tuple[Network, Injections]:
         causes, layout = self.causes, self.connections.layout
         scales = np.maximum(self._centre + changes, SMALLEST_SCALE)
         settings = Settings(
@@ -266,8 +284,12 @@ class OperatingRange:
             (exponents, exponents) if exponents.any() else None,
             scales[causes.source],
         )
-        network = Network(layout, settings)
-        return solve(network, self.connections, injections, tolerance_pu=TOLERANCE_PU)
+        return Network(layout, settings), injections
+
+    def _solved(
+        self, network: Network, injections: Injections, start: ComplexArray | None = None
+    ) -> Flow:
+        return solve(network, self.connections, injections, start=start, tolerance_pu=TOLERANCE_PU)
 
 
 def _half_widths(

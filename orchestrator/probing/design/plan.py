@@ -27,6 +27,10 @@ class Schedule(Result):
     cycled_kwh: float = 0.0
     """The energy that a battery gives out beyond its nominal output, and takes back."""
 
+    @property
+    def changes_kva(self) -> list[complex]:
+        return [setpoint.kva - self.nominal.kva for setpoint in self.setpoints]
+
 
 class SlotVoltages(Result):
     """The feeder's extreme voltages in one slot, where slot 0 is the feeder with no probe."""

@@ -12,11 +12,12 @@ from orchestrator.grid.feeder import ComplexArray
 from orchestrator.probing.capability import Capability
 from orchestrator.probing.design.about_loads import about_loads
 from orchestrator.probing.design.about_network import about_network
+from orchestrator.probing.design.bound import Bound
 from orchestrator.probing.design.feasible_set import SECONDS_PER_HOUR, FeasibleSet, feasible_set_of
 from orchestrator.probing.design.information import Information
 from orchestrator.probing.design.optimiser import optimise, usage, within
 from orchestrator.probing.design.plan import Plan, Schedule, Setpoint
-from orchestrator.probing.design.safety import SafetyScreen, critical_rows
+from orchestrator.probing.design.safety import SafetyScreen
 from orchestrator.probing.design.timing import choose_timing
 from orchestrator.probing.design.waveform import Waveform
 from orchestrator.probing.estimation.calibration import Calibration
@@ -24,6 +25,9 @@ from orchestrator.probing.situation import Situation
 
 ITERATIONS = {"stated": 100, "learned": 30}  # a learned model makes up in the next cycle
 RANDOM_SHARE = 0.05  # an optimum repeats its best slots, and repeated slots add no rank
+LARGE = 1e5
+"""Nodes times inverters. Beyond it a search must move inverters in groups, and gains nothing."""
+ALIKE = 0.8
 SHRUNK_SIZES = (0.0, 0.25, 0.5)
 
 
@@ -44,6 +48,25 @@ def plan_probes(
     """
     planner = Planner(Situation.of(campaign, capabilities, present, state, calibration))
     return planner.plan(planner.design(seed))
+
+
+def planned_outputs(situation: Situation, plan: Plan) -> ComplexArray:
+    """By slot and inverter of the campaign."""
+    outputs_kva = np.tile(situation.nominal_kva, (plan.slots, 1))
+    column_of = {each.id: column for column, each in enumerate(situation.campaign.inverters)}
+    for schedule in plan.schedules:
+        outputs_kva[:, column_of[schedule.id]] = [setpoint.kva for setpoint in schedule.setpoints]
+    return outputs_kva
+
+
+def is_alike(plan: Plan, other: Plan) -> bool:
+    """The same inverters move in as many slots, and about as far in all."""
+    shapes = [(x.slots, x.slot_s, [each.id for each in x.schedules]) for x in (plan, other)]
+    least, most = sorted(
+        float(np.linalg.norm([schedule.changes_kva for schedule in x.schedules]))
+        for x in (plan, other)
+    )
+    return shapes[0] == shapes[1] and least >= ALIKE * most
 
 
 @dataclass(frozen=True)
@@ -75,15 +98,36 @@ class Planner:
         slow = (k for k, each in enumerate(inverters) if each.id in self.timing.slow_inverters)
         self.safety = SafetyScreen(situation, tuple(slow))
 
+    def next_plan(self, seed: int, last: Plan | None = None) -> Plan:
+        """The `last` plan's steps, screened anew, if they still fit and would teach as much.
+
+        That is so for a stated model, whose loads are new in each cycle. A learned one probes the
+        network, of which the last steps have shown what they could.
+        """
+        campaign = self.situation.campaign
+        repeatable = campaign.uncertainty.stated and not campaign.limits.min_gain
+        if repeatable and last and last.schedules and last.slots == self.timing.slots:
+            then = self.situation.at_nominal({x.id: x.nominal.kva for x in last.schedules})
+            again = self.plan(self._fit(planned_outputs(then, last) - then.nominal_kva))
+            if is_alike(again, last) and again.left_as_meters == last.left_as_meters:
+                return again
+        return self.plan(self.design(seed))
+
     def design(self, seed: int) -> Design:
         random, slots = np.random.default_rng(seed), self.timing.slots
-        fair = self._fair_shares(random)
+        campaign = self.situation.campaign
+        if (
+            len(campaign.grid.nodes) * len(campaign.inverters) > LARGE
+            and not campaign.limits.min_gain
+        ):
+            return Design(self._independent_steps(random))
+        fair = self._fair_shares(self.safety.limits.bounds, random)
         sizes = fair.span / 2
         start = fair.fit(self.waveform.fit(fair.sample(slots, random)))
         information = self._information(sizes, random) if sizes.any() else None
         if information is None:
             return Design(within(self.safety.limits.bounds, start))
-        bounds = [critical_rows(bound, start) for bound in self.safety.limits.bounds]
+        bounds = [bound.critical(start) for bound in self.safety.limits.bounds]
         first = self._fit(information.along_patterns(start))
         iterations = ITERATIONS[self.situation.campaign.uncertainty.load_model]
         best = optimise(first, sizes, information, self._fit, bounds, iterations)
@@ -118,6 +162,14 @@ class Planner:
     def _fit(self, probe: ComplexArray) -> ComplexArray:
         return self.feasible.fit(self.waveform.fit(probe))
 
+    def _independent_steps(self, random: np.random.Generator) -> ComplexArray:
+        """Each inverter's whole share of the limits in every slot, in directions of its own."""
+        bounds = [bound.critical() for bound in self.safety.limits.bounds]
+        fair = self._fair_shares(bounds, random)
+        signs = np.sign(self.waveform.fit(fair.sample(self.timing.slots, random)).view(np.float64))
+        probe = (signs * fair.span.view(np.float64) / 2).view(np.complex128)
+        return self._fit(probe / min(usage(bounds, probe) or 1.0, 1.0))
+
     def _information(self, sizes: ComplexArray, random: np.random.Generator) -> Information | None:
         situation, slots = self.situation, self.timing.slots
         if not situation.campaign.uncertainty.stated:
@@ -149,9 +201,9 @@ class Planner:
                 reasons[inverter.id] = "a single slot has no other to be compared with"
         return reasons
 
-    def _fair_shares(self, random: np.random.Generator) -> FeasibleSet:
+    def _fair_shares(self, bounds: list[Bound], random: np.random.Generator) -> FeasibleSet:
         """The inverters' room, cut to equal shares of the limits so that a random probe fits."""
-        bounds, share = self.safety.limits.bounds, 1.0
+        share = 1.0
         p_kw, q_kvar = (
             np.min([bound.reach_alone(sign * unit) for bound in bounds for sign in (1, -1)], axis=0)
             for unit in (1, 1j)

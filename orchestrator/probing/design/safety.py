@@ -182,13 +182,6 @@ class SafetyScreen:
         return float(np.concatenate(shares).max())
 
 
-def critical_rows(bound: Bound, samples: ComplexArray) -> Bound:
-    """The few rows that are tightest for some inverter alone or some sample, to design with."""
-    alone = [bound.usage_alone(unit).argmax(axis=1) for unit in (1, -1, 1j, -1j)]
-    together = np.argsort(-bound.usage(samples), axis=1)[:, :2].ravel()
-    return bound.only(np.unique(np.concatenate([*alone, together])))
-
-
 def _either_way(rises_pu: RealArray) -> RealArray:
     """Each port's largest rise, then each one's largest drop."""
     return np.append(rises_pu.max(axis=1), -rises_pu.min(axis=1))
