@@ -39,8 +39,14 @@ def measured(period):
 
 
 def shared_by(period, sharing):
-    rules = period.campaign.envelopes.model_copy(update={"sharing": sharing})
-    return replace(period, campaign=period.campaign.model_copy(update={"envelopes": rules}))
+    """With a band that the idle feeder keeps, and inverters so large that limits bind."""
+    campaign = period.campaign
+    changes = {
+        "envelopes": campaign.envelopes.model_copy(update={"sharing": sharing}),
+        "limits": campaign.limits.model_copy(update={"u_min_pu": 0.8, "u_max_pu": 1.15}),
+        "inverters": tuple(x.model_copy(update={"kva": 5 * x.kva}) for x in campaign.inverters),
+    }
+    return replace(period, campaign=campaign.model_copy(update=changes))
 
 
 def main():
