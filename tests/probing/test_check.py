@@ -13,9 +13,9 @@ from orchestrator.campaign.sections.devices import Meter
 from orchestrator.probing.assessment.advice import advise
 from orchestrator.probing.assessment.check import check_cycle
 from orchestrator.probing.assessment.steady_state import (
+    SteadyState,
     bus_powers,
     cycles_learned,
-    steady_variances,
 )
 from orchestrator.probing.design.planner import planned_outputs
 from orchestrator.probing.estimation.estimator import estimate_and_learn
@@ -181,7 +181,7 @@ def test_the_steady_state_is_near_that_of_a_kalman_filter_over_every_cycle(tmp_p
         covariance = covariance * np.outer(kept, kept) + np.diag(1 - kept**2)
         across = rows @ covariance
         covariance -= across.T @ np.linalg.solve(across @ rows.T + np.eye(len(rows)), across)
-    variances = steady_variances(situation.campaign, expected, to_p, metered=False)[0]
+    variances = SteadyState(situation.campaign, expected).variances(to_p, metered=False)[0]
     assert variances == pytest.approx((to_p @ covariance @ to_p.T).diagonal(), rel=0.03)
 
 

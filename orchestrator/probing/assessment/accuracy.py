@@ -1,14 +1,15 @@
 """How well each load will be known: from its prior, from readings alone, and with probing."""
 
 from collections.abc import Sequence
+from itertools import chain
+from typing import Literal
 
 import numpy as np
 
-from orchestrator.grid.feeder import ComplexArray
+from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.assessment.report import Accuracy, LoadAccuracy, Sigma
 from orchestrator.probing.estimation.expected import Expectation, expect
-from orchestrator.probing.estimation.loads import prior_variances, unmetered_loads
-from orchestrator.probing.estimation.results import BusLoad
+from orchestrator.probing.estimation.loads import prior_variances, support_of
 from orchestrator.probing.situation import Situation
 
 WORTHWHILE = 0.05
@@ -21,30 +22,29 @@ def expected_accuracy(
     """`outputs_kva` is by slot and inverter of the campaign."""
     has_prior = situation.campaign.uncertainty.load_prior is not None
     still = expect(situation, situation.nominal_kva[None], repeats=len(outputs_kva))
-    unprobed = _bus_loads(still)
+    unprobed = _variances(still)
     moves = (outputs_kva != situation.nominal_kva).any()
-    probed = _bus_loads(expect(situation, outputs_kva)) if moves else unprobed
-    priors, sizes_kva = _priors(still)
+    probed = _variances(expect(situation, outputs_kva)) if moves else unprobed
 
-    def sigma(load: BusLoad) -> Sigma | None:
-        bounded = has_prior or load.support == "readings"
-        return Sigma(p_kw=load.p_sigma_kw, q_kvar=load.q_sigma_kvar) if bounded else None
-
-    loads = tuple(
-        LoadAccuracy(
-            bus=after.bus,
-            kva=sizes_kva[after.bus],
-            prior=priors[after.bus] if has_prior else None,
-            unprobed=sigma(before),
-            probed=sigma(after),
-            support=after.support if sigma(after) else "nothing",
+    def judged(bus: str, ports: list[int], prior: RealArray) -> LoadAccuracy:
+        before, after = (
+            _sigma(each[bus]) if has_prior or _support(prior, each[bus]) == "readings" else None
+            for each in (unprobed, probed)
         )
-        for before, after in zip(unprobed, probed, strict=True)
-    )
-    before_kw, after_kw = (
-        np.linalg.norm([(load.p_sigma_kw, load.q_sigma_kvar) for load in each])
-        for each in (unprobed, probed)
-    )
+        sizes_kva = still.model.loads.size_kva
+        return LoadAccuracy(
+            bus=bus,
+            kva=sizes_kva[[port for port in ports if port < len(sizes_kva)]].sum(),
+            prior=_sigma(prior) if has_prior else None,
+            unprobed=before,
+            probed=after,
+            support=_support(prior, probed[bus]) if after else "nothing",
+        )
+
+    ports = [list(chain(*each.values())) for each in situation.placement.unmetered_ports.values()]
+    priors = prior_variances(still.model, still.linear, ports).T if ports else []
+    loads = tuple(map(judged, unprobed, ports, priors))
+    before_kw, after_kw = (np.sqrt(np.sum(list(each.values()))) for each in (unprobed, probed))
     accuracy = Accuracy(
         prior_kw=_root_mean_square([load.prior for load in loads]),
         unprobed_kw=_root_mean_square([load.unprobed for load in loads]),
@@ -54,24 +54,17 @@ def expected_accuracy(
     return accuracy, loads
 
 
-def _bus_loads(expected: Expectation) -> tuple[BusLoad, ...]:
-    return unmetered_loads(expected.model, expected.linear, expected.flow, expected.errors())[0]
+def _variances(expected: Expectation) -> dict[str, RealArray]:
+    """Of each unmetered bus's p and q."""
+    return {bus: (x**2).sum(axis=1) for bus, x in expected.by_bus(expected.errors()).items()}
 
 
-def _priors(still: Expectation) -> tuple[dict[str, Sigma], dict[str, float]]:
-    """The prior's sigma and the size in kVA, by bus."""
-    model, placement = still.model, still.model.placement
-    buses, bus_of = np.unique(
-        [port.bus for port in placement.connections.ports], return_inverse=True
-    )
-    p_kw, q_kvar = np.sqrt(
-        prior_variances(
-            model, still.linear, [np.flatnonzero(bus_of == i) for i in range(len(buses))]
-        )
-    )
-    sizes_kva = np.bincount(bus_of[: len(placement.loads)], model.loads.size_kva, len(buses))
-    sigmas = [Sigma(p_kw=p, q_kvar=q) for p, q in zip(p_kw, q_kvar, strict=True)]
-    return dict(zip(buses, sigmas, strict=True)), dict(zip(buses, sizes_kva, strict=True))
+def _sigma(variances: RealArray) -> Sigma:
+    return Sigma(p_kw=variances[0] ** 0.5, q_kvar=variances[1] ** 0.5)
+
+
+def _support(before: RealArray, after: RealArray) -> Literal["readings", "both", "prior"]:
+    return support_of(1 - after.sum() / before.sum() if before.any() else 0.0)
 
 
 def _root_mean_square(sigmas: Sequence[Sigma | None]) -> float | None:

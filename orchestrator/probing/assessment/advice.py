@@ -13,7 +13,7 @@ from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.state import FeederState
 from orchestrator.grid.feeder import ComplexArray
 from orchestrator.probing.assessment.meter_profiles import meter_profiles
-from orchestrator.probing.assessment.steady_state import bus_powers, steady_variances
+from orchestrator.probing.assessment.steady_state import SteadyState, bus_powers
 from orchestrator.probing.assessment.upgrades import Guesses, Kind, Upgrade
 from orchestrator.probing.design.planner import Planner, planned_outputs
 from orchestrator.probing.estimation.expected import expect
@@ -136,7 +136,7 @@ class _Placed:
             return sum(float((x**2).sum()) for x in expected.by_bus(expected.errors()).values())
         targets = sparse.vstack(bus_powers(expected), format="csr")
         metered = self._situation.knowledge.profiles is not None
-        return float(steady_variances(campaign, expected, targets, metered=metered)[1].sum())
+        return float(SteadyState(campaign, expected).variances(targets, metered=metered)[1].sum())
 
     def best(self, *kinds: Kind) -> "tuple[Upgrade, _Placed] | None":
         """The best guesses among these kinds are worked out in full."""

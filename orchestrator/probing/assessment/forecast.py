@@ -11,12 +11,11 @@ from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.assessment.report import AccuracyForecast, LoadErrors
 from orchestrator.probing.assessment.steady_state import (
     LEARNING_H,
+    SteadyState,
     bus_powers,
     cycles_learned,
-    steady_variances,
 )
 from orchestrator.probing.estimation.expected import Expectation, expect
-from orchestrator.probing.estimation.factored import BlockRows
 from orchestrator.probing.estimation.posterior import ByReadings
 from orchestrator.probing.estimation.response import own_responses
 from orchestrator.probing.learning.knowledge import Knowledge
@@ -45,19 +44,25 @@ def forecast(
     """
     if not situation.placement.unmetered_ports:
         return None
+    campaign = situation.campaign
     start = Knowledge(situation.knowledge.at_s, variances=situation.knowledge.variances)
     as_filed = expect(replace(situation, knowledge=start), outputs_kva)
-
-    def with_profiles(profiles: Profiles, hours: float) -> Expectation:
-        at_s = profiles.until_s + HOUR_S * (situation.campaign.meter_delay_h + hours)
-        knowledge = replace(start, at_s=at_s, profiles=profiles)
-        return expect(replace(situation, knowledge=knowledge), outputs_kva)
-
-    hours = (np.arange(HOURS) + 0.5) * DAY_H / HOURS
-    metered = (with_profiles(profiles, each) for each in hours) if profiles else [as_filed]
     filed_response, probed_response = _response_errors(situation, as_filed)
-    without_history = _relative([_by_bus(situation, as_filed, metered=False)])
-    with_history = _relative([_by_bus(situation, each, metered=True) for each in metered])
+    steady = SteadyState(campaign, as_filed)
+    without_history = _relative([_by_bus(as_filed, steady, metered=False)])
+
+    def at_hour(profiles: Profiles, hour: float) -> _ByBus:
+        at_s = profiles.until_s + HOUR_S * (campaign.meter_delay_h + hour)
+        knowledge = replace(start, at_s=at_s, profiles=profiles)
+        expected = expect(replace(situation, knowledge=knowledge), outputs_kva)
+        return _by_bus(expected, SteadyState(campaign, expected), metered=True)
+
+    if profiles:
+        with_history = _relative(
+            [at_hour(profiles, (k + 0.5) * DAY_H / HOURS) for k in range(HOURS)]
+        )
+    else:
+        with_history = _relative([_by_bus(as_filed, steady, metered=True)])
     return AccuracyForecast(
         error=(with_history if profiles else without_history).probed,
         after_days=LEARNING_H / DAY_H,
@@ -69,7 +74,7 @@ def forecast(
     )
 
 
-def _by_bus(situation: Situation, expected: Expectation, *, metered: bool) -> _ByBus:
+def _by_bus(expected: Expectation, steady: SteadyState, *, metered: bool) -> _ByBus:
     placement, to_p = expected.model.placement, bus_powers(expected)[0]
     p_kw = -expected.flow.port_power_kva.mean(axis=1).real
     usual_kw = np.array(
@@ -80,8 +85,7 @@ def _by_bus(situation: Situation, expected: Expectation, *, metered: bool) -> _B
         allocated = _allocated(to_p @ passing, usual_kw)
     else:
         allocated = _allocated(to_p, usual_kw)
-    variances = steady_variances(situation.campaign, expected, to_p, metered=metered)
-    return _ByBus(abs(usual_kw), allocated, *variances)
+    return _ByBus(abs(usual_kw), allocated, *steady.variances(to_p, metered=metered))
 
 
 def _allocated(to_p: sparse.csr_array, usual_kw: RealArray) -> RealArray:
@@ -103,9 +107,12 @@ def _response_errors(situation: Situation, expected: Expectation) -> list[float 
     model, linear = expected.model, expected.linear
     weight = (1 + cycles_learned(situation.campaign)) ** 0.5
     errors: list[float | None] = []
-    for rows in (BlockRows([], model.prior.size), linear.contrast_rows.scaled(weight)):
-        spread = ByReadings(rows).spread
-        spread = spread[:, :RESPONSE_DRAWS] * (spread.shape[1] / RESPONSE_DRAWS) ** 0.5
+    random, rows = np.random.default_rng(0), linear.contrast_rows.scaled(weight)
+    truths, noise = (
+        random.choice([-1.0, 1.0], (count, RESPONSE_DRAWS)) / RESPONSE_DRAWS**0.5
+        for count in (rows.width, len(rows))
+    )
+    for spread in (truths, truths - ByReadings(rows).mean(rows @ truths + noise)):
         squares = [
             (x.du_dp_sigma_pu_per_kw**2 + x.du_dq_sigma_pu_per_kvar**2) / size**2
             for x in own_responses(model, expected.flow, linear, expected.carried(spread))

@@ -36,30 +36,35 @@ def cycles_learned(campaign: Campaign) -> int:
     return int(60 * LEARNING_H / campaign.dispatch_every_min) * campaign.learning.enabled
 
 
-def steady_variances(
-    campaign: Campaign, expected: Expectation, targets: sparse.csr_array, *, metered: bool
-) -> tuple[RealArray, RealArray]:
-    """Of `targets @ xi`: from the slots' means alone, and with the probes' contrasts too.
+class SteadyState:
+    """The posterior of the present unknowns, given this cycle and the days before it."""
 
-    With `metered`, customers' meters have since told the loads of the oldest window.
-    """
-    linear, prior = expected.linear, expected.model.prior
-    windows = _windows_h(campaign)
-    copies = _window_means(windows, prior.memory_h)
-    blocks = [
-        block.mixed(len(ages_h) ** 0.5 * copy)
-        for ages_h, copy in zip(windows, copies, strict=True)
-        for block in linear.mean_rows.blocks
-    ]
-    if metered and len(windows) > 1:
-        blocks.append(_meter_rows(expected).mixed(copies[-1]))
-    width, weight = len(windows) * prior.size, (1 + cycles_learned(campaign)) ** 0.5
-    contrasts = [block.mixed(weight * copies[-1]) for block in linear.contrast_rows.blocks]
-    posterior = ByReadings(BlockRows(blocks, width))
-    if contrasts:
-        posterior = ByReadings(BlockRows(contrasts, width), posterior)
-    before, after = posterior.covariance_of((targets @ copies[0].T).tocsr())
-    return before if contrasts else after.diagonal(), after.diagonal()
+    def __init__(self, campaign: Campaign, expected: Expectation) -> None:
+        self._expected, windows = expected, _windows_h(campaign)
+        self._copies = _window_means(windows, expected.model.prior.memory_h)
+        self._width = len(windows) * expected.model.prior.size
+        means = [
+            block.mixed(len(ages_h) ** 0.5 * copy)
+            for ages_h, copy in zip(windows, self._copies, strict=True)
+            for block in expected.linear.mean_rows.blocks
+        ]
+        self._from_means = ByReadings(BlockRows(means, self._width))
+        to_oldest = (1 + cycles_learned(campaign)) ** 0.5 * self._copies[-1]
+        self._contrasts = [block.mixed(to_oldest) for block in expected.linear.contrast_rows.blocks]
+
+    def variances(self, targets: sparse.csr_array, *, metered: bool) -> tuple[RealArray, RealArray]:
+        """Of `targets @ xi`: from the slots' means alone, and with the probes' contrasts too.
+
+        With `metered`, customers' meters have since told the loads of the oldest window.
+        """
+        posterior = self._from_means
+        if metered and len(self._copies) > 1:
+            meters = _meter_rows(self._expected).mixed(self._copies[-1])
+            posterior = ByReadings(BlockRows([meters], self._width), posterior)
+        if self._contrasts:
+            posterior = ByReadings(BlockRows(self._contrasts, self._width), posterior)
+        before, after = posterior.covariance_of((targets @ self._copies[0].T).tocsr())
+        return before if self._contrasts else after.diagonal(), after.diagonal()
 
 
 def _windows_h(campaign: Campaign) -> list[RealArray]:

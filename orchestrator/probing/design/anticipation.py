@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orchestrator.campaign.model import Campaign
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.estimation.case import Case
 from orchestrator.probing.estimation.factored import BlockRows
@@ -31,10 +32,15 @@ class Anticipation:
     impedance_errors: RealArray
 
 
+def without_devices(campaign: Campaign) -> Placement:
+    """In which every load of the feeder is unknown."""
+    return Placement.of(campaign.model_copy(update={"meters": (), "inverters": ()}))
+
+
 def anticipate(situation: Situation, level: tuple[float, float] | None = None) -> Anticipation:
     """`level` is the feeder's level and its relative sigma, for a caller that knows them better."""
     campaign, knowledge = situation.campaign, situation.knowledge
-    placement = Placement.of(campaign.model_copy(update={"meters": (), "inverters": ()}))
+    placement = without_devices(campaign)
     case = Case(
         campaign, placement, Observations((1,), np.zeros((4, 1, 0))), knowledge, situation.state
     )

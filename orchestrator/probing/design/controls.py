@@ -1,23 +1,29 @@
 """Where the source and the regulators stand, at loads that are not the feeder file's."""
 
-from functools import lru_cache
-
 import numpy as np
 
-from orchestrator.grid.feeder import ComplexArray, Feeder, IndexArray, RealArray
-from orchestrator.grid.powerflow import base_case
+from orchestrator.grid.feeder import IndexArray, RealArray
+from orchestrator.grid.powerflow import Connections, Injections, solve
 from orchestrator.probing.design.live_voltages import LiveVoltages
 from orchestrator.probing.design.monitored import MonitoredQuantities
 
 TAP_SIGMA = 0.05
 HELD_SIGMA_PU = 0.015
-"""How well a regulator keeps the voltage that it has in the feeder file's own solution."""
+"""How well a regulator keeps the voltage that it has in the feeder file's own solution.
+
+    The first of `connections` are the feeder's loads.
+    """
 READ_SIGMA_PU = 0.008
 """How well a reading matches the expected feeder's voltage, whose loads are not known."""
 
 
-def regulated_voltages(monitored: MonitoredQuantities) -> tuple[IndexArray, RealArray]:
-    """The ports that regulators hold, and their voltages in the feeder file's own solution."""
+def regulated_voltages(
+    monitored: MonitoredQuantities, connections: Connections
+) -> tuple[IndexArray, RealArray]:
+    """The ports that regulators hold, and their voltages in the feeder file's own solution.
+
+    The first of `connections` are the feeder's loads.
+    """
     feeder = monitored.layout.feeder
     tapped = (
         feeder.nodes[unit.nodes[unit.tap.conductors[0]]]
@@ -26,19 +32,21 @@ def regulated_voltages(monitored: MonitoredQuantities) -> tuple[IndexArray, Real
     )
     rows = [monitored.row_of.get((node.bus, node.phase), -1) for node in tapped]
     ports = np.array([row for row in rows if row >= 0], np.intp)
-    return ports, monitored.u_pu(_filed_state(feeder))[ports] if ports.size else np.zeros(0)
-
-
-@lru_cache(maxsize=8)
-def _filed_state(feeder: Feeder) -> ComplexArray:
-    return base_case(feeder).state[:, 0]
+    if not ports.size:
+        return ports, np.zeros(0)
+    power_kva = np.zeros((len(connections.ports), 1), dtype=complex)
+    power_kva[: len(feeder.loads), 0] = [-complex(x.p_kw, x.q_kvar) for x in feeder.loads]
+    as_filed = solve(
+        monitored.layout.as_filed, connections, Injections(power_kva), tolerance_pu=1e-5
+    )
+    return ports, monitored.u_pu(as_filed.state[:, 0])[ports]
 
 
 def voltage_targets(
-    monitored: MonitoredQuantities, live: LiveVoltages
+    regulated: tuple[IndexArray, RealArray], live: LiveVoltages
 ) -> tuple[IndexArray, RealArray, RealArray]:
     """Monitored ports, the voltages that they should have, and the sigmas of those."""
-    ports, u_pu = regulated_voltages(monitored)
+    ports, u_pu = regulated
     sigmas_pu = np.full(len(ports), HELD_SIGMA_PU)
     if not live.corroborated:
         return ports, u_pu, sigmas_pu

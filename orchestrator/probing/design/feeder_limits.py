@@ -25,7 +25,8 @@ class FeederLimits:
         self, situation: Situation, operating_range: OperatingRange, slow: tuple[int, ...]
     ) -> None:
         limits, monitored = situation.campaign.limits, operating_range.monitored
-        of_voltages, of_currents, at_corners = _sensitivities(operating_range)
+        by_corner = _by_corner(operating_range)
+        of_voltages = _of_voltages(by_corner)
         is_live = operating_range.live.corroborated and operating_range.point.learned
         live = LiveRange(situation, operating_range) if is_live else None
         widest = live.widest() if live else _unread_range(operating_range, limits)
@@ -47,7 +48,7 @@ class FeederLimits:
         )
         self.currents = Bound(
             LEVELS,
-            of_currents,
+            _of_currents(operating_range),
             _current_allowances(operating_range, limits),
             [f"the rating of {name}" for name in monitored.conductor_names],
             slow,
@@ -55,7 +56,7 @@ class FeederLimits:
         self.bounds = [b for b in (self.steps, self.levels, self.currents) if b.allowances.size]
         """Those that hold whichever agents act."""
         self.no_margin = [
-            AsPlanned(at_corners, _spare_pu(live.likely(tail), limits), self.levels.names, slow)
+            AsPlanned(by_corner, _spare_pu(live.likely(tail), limits), self.levels.names, slow)
             for tail in TAILS
             if live and limits.never_further_out
         ]
@@ -102,29 +103,41 @@ def _current_allowances(operating_range: OperatingRange, limits: Limits) -> Real
     return allowances
 
 
-def _sensitivities(
-    operating_range: OperatingRange,
-) -> tuple[RealArray, RealArray, NDArray[np.float32]]:
-    """Of the voltages and the currents as `Bound` takes them, then as `AsPlanned` does."""
-    monitored, count = operating_range.monitored, operating_range.into_ports.shape[1]
-    ports, conductors = len(monitored.ports), len(monitored.ratings_kva)
-    at_corners = np.empty((len(operating_range.corners), ports, 2 * count), dtype=np.float32)
-    gains = np.zeros((conductors, count))
-    for corner, rises in zip(operating_range.corners, at_corners, strict=True):
+def _by_corner(operating_range: OperatingRange) -> NDArray[np.float32]:
+    """The voltages' sensitivities, as `AsPlanned` takes them."""
+    shape = len(operating_range.monitored.ports), 2 * operating_range.into_ports.shape[1]
+    by_corner = np.empty((len(operating_range.corners), *shape), dtype=np.float32)
+    for corner, rises in zip(operating_range.corners, by_corner, strict=True):
         extension, reduced = corner.by_inverter
         rises[:] = (operating_range.to_rises(corner) @ extension).real @ reduced
-        per_kw, per_kvar = np.hsplit(corner.to_currents @ extension @ reduced, 2)
-        per_kvar *= 1j
-        # Twice the most current that a kVA can add, at whatever power factor.
-        np.maximum(gains, abs(per_kw + per_kvar) + abs(per_kw - per_kvar), out=gains)
+    return by_corner
 
-    least, most = at_corners.min(axis=0), at_corners.max(axis=0)
+
+def _of_voltages(by_corner: NDArray[np.float32]) -> RealArray:
+    """Their sensitivities as `Bound` takes them, covering every corner."""
+    least, most = by_corner.min(axis=0), by_corner.max(axis=0)
+    ports, count = len(least), least.shape[1] // 2
     centre, width = (most + least) / 2, (most - least) / 2
     width = HEADROOM * width + (HEADROOM - 1) * abs(centre)
     centre, width = (each.reshape(ports, 2, count).T for each in (centre, width))
-    of_voltages = np.zeros((count, FEATURES, 2 * ports))
-    of_voltages[:, :2, :ports], of_voltages[:, 2:4, :ports] = centre, width
-    of_voltages[:, :4, ports:] = of_voltages[:, :4, :ports] * np.c_[[-1, -1, 1, 1]]
-    of_currents = np.zeros((count, FEATURES, conductors))
-    of_currents[:, 4] = HEADROOM / 2 * gains.T
-    return of_voltages, of_currents, at_corners
+    sensitivities = np.zeros((count, FEATURES, 2 * ports))
+    rises, drops = sensitivities[:, :4, :ports], sensitivities[:, :4, ports:]
+    rises[:, :2], rises[:, 2:] = centre, width
+    drops[:, :2], drops[:, 2:] = -rises[:, :2], rises[:, 2:]
+    return sensitivities
+
+
+def _of_currents(operating_range: OperatingRange) -> RealArray:
+    """The most current that a kVA can add, at whatever power factor and corner."""
+    shape = len(operating_range.monitored.ratings_kva), operating_range.into_ports.shape[1]
+    doubled = np.zeros(shape)
+    for corner in operating_range.corners:
+        extension, reduced = corner.by_inverter
+        to_currents = corner.to_currents @ extension
+        per_kw, per_kvar = np.hsplit(reduced, 2)
+        # The current is a * s + b * conj(s), so at most (|a| + |b|) |s|.
+        a, b = (to_currents @ (per_kw + j * per_kvar) for j in (-1j, 1j))
+        np.maximum(doubled, abs(a) + abs(b), out=doubled)
+    sensitivities = np.zeros((shape[1], FEATURES, shape[0]))
+    sensitivities[:, 4] = HEADROOM / 2 * doubled.T
+    return sensitivities

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orchestrator.grid.feeder import IndexArray, RealArray
-from orchestrator.probing.design.controls import HELD_SIGMA_PU, regulated_voltages
+from orchestrator.probing.design.controls import HELD_SIGMA_PU
 from orchestrator.probing.design.live_voltages import WITNESSES
 from orchestrator.probing.design.operating_range import OperatingRange, VoltageRange
 from orchestrator.probing.situation import Situation
@@ -47,7 +47,7 @@ class LiveRange:
         self._sigmas = max(situation.campaign.limits.model_sigmas, 1.0)
         draws = np.hstack(list(_draws(operating_range, self._sigmas)))
         self._errors_pu, self._by_powers_pu, self._by_moment_pu = np.hsplit(
-            operating_range.rise_pu(operating_range.expected, draws), 3
+            operating_range.rise_pu(draws), 3
         )
         live, regulators = operating_range.live, operating_range.monitored.layout.regulators
         self._tap_step_pu = max((unit.tap.step for unit in regulators if unit.tap), default=0.0)
@@ -73,7 +73,7 @@ class LiveRange:
         monitored = self._range.monitored
         layout = monitored.layout
         at_source = np.flatnonzero([x.bus in layout.feeder.source_buses for x in monitored.ports])
-        regulated, held_pu = regulated_voltages(monitored)
+        regulated, held_pu = self._range.regulated
         sigmas_pu = np.repeat(
             [self._uncertainty.source_error_pu, HELD_SIGMA_PU], [len(at_source), len(regulated)]
         )

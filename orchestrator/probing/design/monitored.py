@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from orchestrator.grid.feeder import GROUND, ComplexArray, IndexArray, RealArray
+from orchestrator.grid.feeder import GROUND, ComplexArray, IndexArray, RealArray, Transformer
 from orchestrator.grid.network import Layout, Network
 from orchestrator.grid.ports import voltage_ports
 
@@ -29,7 +29,14 @@ class MonitoredQuantities:
             for conductor, rating in enumerate(unit.ratings_kva or ())
             if np.isfinite(rating)
         ]
-        self._winding_nodes = [np.array(unit.nodes) for unit, _ in self._windings]
+        width = max([layout.leakage.nodes.shape[1], *(len(x.nodes) for x in layout.transformers)])
+        self._winding_nodes = np.full((len(self._windings), width), GROUND)
+        self._filed_rows = np.zeros(self._winding_nodes.shape, dtype=complex)
+        for row, (unit, conductor) in enumerate(self._windings):
+            self._winding_nodes[row, : len(unit.nodes)] = unit.nodes
+            self._filed_rows[row, : len(unit.nodes)] = unit.admittance[conductor]
+        self._in_services = self._windings_of(layout.service_transformers)
+        self._in_regulators = self._windings_of(layout.regulators)
         self.ratings_kva: RealArray = np.concatenate(
             [
                 rated[self._lines] - 2 * charging[self._lines, self._conductors],
@@ -48,23 +55,30 @@ class MonitoredQuantities:
         layout = self.layout
         series = network.series[self._lines, self._conductors]
         nodes = np.hstack([layout.from_nodes, layout.to_nodes])[self._lines]
-        in_lines = self._matrix(list(nodes), list(np.hstack([series, -series])))
+        in_lines = self._matrix(nodes, np.hstack([series, -series]))
         in_windings = self._matrix(self._winding_nodes, self._winding_rows(network))
         return sparse.vstack([in_lines, in_windings], format="csr")
 
-    def _winding_rows(self, network: Network) -> list[ComplexArray]:
-        """At the network's own taps and leakage impedances."""
-        layout = self.layout
-        moved = dict(zip(layout.regulators, network.regulator_admittances, strict=True))
-        changes = layout.leakage.change_of_admittance(network.leakage)
-        for unit, change in zip(layout.service_transformers, changes, strict=True):
-            moved[unit] = unit.admittance + change[: len(unit.nodes), : len(unit.nodes)]
-        return [moved.get(unit, unit.admittance)[row] for unit, row in self._windings]
+    def _windings_of(self, units: list[Transformer]) -> IndexArray:
+        """For each rated winding of these units: its row, which unit, and which conductor."""
+        place = {unit: index for index, unit in enumerate(units)}
+        found = [(row, place[x], k) for row, (x, k) in enumerate(self._windings) if x in place]
+        return np.array(found, dtype=np.intp).reshape(-1, 3)
 
-    def _matrix(self, nodes: list[IndexArray], rows: list[ComplexArray]) -> sparse.csr_array:
-        columns = np.concatenate([np.empty(0, dtype=np.intp), *nodes])
-        values = np.concatenate([np.empty(0, dtype=complex), *rows]) * (columns != GROUND)
-        starts = np.cumsum([0, *map(len, nodes)])
+    def _winding_rows(self, network: Network) -> ComplexArray:
+        """At the network's own taps and leakage impedances."""
+        admittances = self._filed_rows.copy()
+        for row, unit, conductor in self._in_regulators:
+            at_tap = network.regulator_admittances[unit][conductor]
+            admittances[row, : len(at_tap)] = at_tap
+        rows, units, conductors = self._in_services.T
+        changes = self.layout.leakage.change_of_admittance(network.leakage)
+        admittances[rows, : changes.shape[2]] += changes[units, conductors]
+        return admittances
+
+    def _matrix(self, nodes: IndexArray, admittances: ComplexArray) -> sparse.csr_array:
+        live = nodes != GROUND
+        starts = np.append(0, live.sum(axis=1).cumsum())
         return sparse.csr_array(
-            (values, np.maximum(columns, 0), starts), shape=(len(nodes), self.layout.size)
+            (admittances[live], nodes[live], starts), shape=(len(nodes), self.layout.size)
         )

@@ -17,7 +17,12 @@ from orchestrator.grid.ports import load_port
 from orchestrator.grid.powerflow import Connections, Flow, Injections, solve
 from orchestrator.grid.sensitivity import Causes, Sensitivity
 from orchestrator.grid.skeleton import Skeleton
-from orchestrator.probing.design.controls import likeliest_changes, voltage_targets
+from orchestrator.probing.design.anticipation import without_devices
+from orchestrator.probing.design.controls import (
+    likeliest_changes,
+    regulated_voltages,
+    voltage_targets,
+)
 from orchestrator.probing.design.live_voltages import LiveVoltages
 from orchestrator.probing.design.monitored import MonitoredQuantities
 from orchestrator.probing.design.operating_point import OperatingPoint, operating_point_of
@@ -26,6 +31,7 @@ from orchestrator.probing.situation import Situation
 
 COLLAPSE_PU = 0.7  # a feeder is not in service with a voltage below this
 HOPELESS_PU = 0.65  # a power flow that passes this on its way will not end above that
+HOPELESS_LINEAR_PU = 0.55  # nor one that is this low to first order
 STRIDES = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
 TOLERANCE_PU, ROUGH_PU = 1e-6, 1e-3
 NEARER = 0.9
@@ -58,7 +64,6 @@ class Corner:
     """The feeder, solved and linearised at one point of the range."""
 
     flow: Flow
-    sensitivity: Sensitivity
     to_currents: sparse.csr_array  # from a state to the rated currents
     by_inverter: tuple[sparse.csr_array, RealArray]
     """Two factors of the state's change for 1 kW from each inverter, then for 1 kvar."""
@@ -72,7 +77,7 @@ class OperatingRange:
     def __init__(self, situation: Situation) -> None:
         campaign = situation.campaign
         self.limits = campaign.limits
-        loads, layout = len(campaign.grid.loads), Layout(campaign.grid)
+        loads, layout = len(campaign.grid.loads), _layout_of(situation)
         ports = [load_port(campaign.grid, load) for load in campaign.grid.loads]
         owned = [inverter_ports(campaign, inverter) for inverter in campaign.inverters]
         self.connections = Connections(layout, [*ports, *chain(*owned)])
@@ -107,6 +112,7 @@ class OperatingRange:
         self._solve_expected()
         if point.learned:
             self._settle_controls(uncertainty.source_error_pu, sigmas)
+        self.expected = self._corner(self._flow, np.zeros(self.causes.count), reach=1.0)
         self.corners = self._corners()
 
     def widen_source(self, by_pu: float) -> None:
@@ -125,7 +131,7 @@ class OperatingRange:
             ]
         )
         changes = np.column_stack([corner.changes for corner in self.corners])
-        linear = self.rise_pu(self.expected, changes)
+        linear = self.rise_pu(changes)
         curvature = (self.corner_u_pu - self.u_pu[:, None] - linear)[ports]
         centre = self.u_pu[ports]
         return VoltageRange(
@@ -138,22 +144,27 @@ class OperatingRange:
         controls = np.append(self.causes.taps, self.causes.capacitors)
         changes = np.zeros((self.causes.count, len(controls)))
         changes[controls] = np.diag(self.widths[controls])
-        return np.asarray(abs(self.rise_pu(self.expected, changes)).sum(axis=1))
+        return np.asarray(abs(self.rise_pu(changes)).sum(axis=1))
 
     def capacitor_responses(self) -> ComplexArray:
         """The change of state when each unreported capacitor switches."""
         changes = np.zeros((self.causes.count, len(self.causes.capacitors)))
         changes[self.causes.capacitors] = np.eye(changes.shape[1])
-        return self.expected.sensitivity.response(changes)
+        return self._sensitivity.response(changes)
+
+    @cached_property
+    def regulated(self) -> tuple[IndexArray, RealArray]:
+        """The monitored ports that regulators hold, and at which voltages."""
+        return regulated_voltages(self.monitored, self.connections)
 
     @property
     def corner_u_pu(self) -> RealArray:
         return self.monitored.u_pu(np.hstack([corner.flow.state for corner in self.corners]))
 
-    def rise_pu(self, corner: Corner, changes: RealArray) -> RealArray:
+    def rise_pu(self, changes: RealArray) -> RealArray:
         """The linear change of each monitored voltage, for each column of changes to the causes."""
-        state_changes = corner.sensitivity.response(changes)
-        return np.asarray((self.to_rises(corner) @ state_changes).real)
+        state_changes = self._sensitivity.response(changes)
+        return np.asarray((self.to_rises(self.expected) @ state_changes).real)
 
     def to_rises(self, corner: Corner) -> sparse.csr_array:
         """The real part of its product with a change of state is each voltage's rise."""
@@ -171,14 +182,13 @@ class OperatingRange:
         return self._solved(flow.network, replace(flow.injections, power_kva=power), start).state
 
     def _solve_expected(self) -> None:
-        unchanged = np.zeros(self.causes.count)
-        flow = self._solved(*self._conditions(unchanged, 0.0))
-        self.expected = self._corner(flow, unchanged, reach=1.0)
+        self._flow = flow = self._solved(*self._conditions(np.zeros(self.causes.count), 0.0))
+        self._sensitivity = Sensitivity(self.causes, flow)
         self.u_pu = self.monitored.u_pu(flow.state[:, 0])
 
     def _settle_controls(self, source_sigma_pu: float, sigmas: float) -> None:
         """The file's taps suit the file's loads. Move them, and the source, to suit the present."""
-        ports, target_pu, sigmas_pu = voltage_targets(self.monitored, self.live)
+        ports, target_pu, sigmas_pu = voltage_targets(self.regulated, self.live)
         if not ports.size:
             return
         source, taps = self.causes.source, self.causes.taps
@@ -199,9 +209,7 @@ class OperatingRange:
 
     def _gradients(self, ports: IndexArray) -> RealArray:
         rows = self.monitored.to_voltages[ports]
-        return self.expected.sensitivity.gradients(
-            rows.toarray() * np.sign(rows @ self.expected.flow.state)
-        )
+        return self._sensitivity.gradients(rows.toarray() * np.sign(rows @ self._flow.state))
 
     def _corners(self) -> list[Corner]:
         causes = self.causes
@@ -218,15 +226,16 @@ class OperatingRange:
             signs[causes.taps] = signs[causes.capacitors] = 0
             sides.append((signs, -1))
         varies = bool(self._exponent_range.any())
-        distinct = dict.fromkeys((tuple(signs * self.widths), k * varies) for signs, k in sides)
-        return [self._furthest(np.array(changes), k) for changes, k in distinct]
+        # Adding zero makes -0.0 the same bytes as 0.0.
+        distinct = dict.fromkeys(((x * self.widths + 0.0).tobytes(), k * varies) for x, k in sides)
+        return [self._furthest(np.frombuffer(changes), k) for changes, k in distinct]
 
     @cached_property
     def _weakest_ports(self) -> IndexArray:
         """On each phase, the port that the whole range of load lowers most."""
         loading = np.zeros((self.causes.count, 1))
         loading[self.causes.p, 0] = loading[self.causes.q, 0] = -self.widths[self.causes.q]
-        lowered = self.u_pu + self.rise_pu(self.expected, loading)[:, 0]
+        lowered = self.u_pu + self.rise_pu(loading)[:, 0]
         phases = np.array([port.phase for port in self.monitored.ports])
         return np.array(
             [np.where(phases == phase, lowered, np.inf).argmin() for phase in np.unique(phases)]
@@ -236,9 +245,13 @@ class OperatingRange:
         """The corner, or the last point on the way to it where the feeder is still in service."""
         reach, flow = 0.0, self.expected.flow
         floor_pu = np.where(flow.port_u_pu[:, 0] >= COLLAPSE_PU, HOPELESS_PU, 0.0)
+        in_service = self.u_pu >= COLLAPSE_PU
+        rises_pu = self.rise_pu(changes[:, None])[:, 0]
         for stride in STRIDES:
+            share = reach + stride
+            if (self.u_pu + share * rises_pu < HOPELESS_LINEAR_PU)[in_service].any():
+                continue
             with suppress(PowerFlowError):
-                share = reach + stride
                 network, injections = self._conditions(share * changes, share * exponent_side)
                 further = solve(
                     network,
@@ -249,7 +262,7 @@ class OperatingRange:
                     floor_pu=floor_pu,
                 )
                 u_pu = self.monitored.u_pu(further.state[:, 0])
-                if (u_pu >= COLLAPSE_PU)[self.u_pu >= COLLAPSE_PU].all():
+                if (u_pu >= COLLAPSE_PU)[in_service].all():
                     reach, flow = share, further
             if reach == 1:
                 break
@@ -261,12 +274,10 @@ class OperatingRange:
         return self._corner(flow, reach * changes, reach)
 
     def _corner(self, flow: Flow, changes: RealArray, reach: float) -> Corner:
-        sensitivity, to_currents = (
-            Sensitivity(self.causes, flow),
-            self.monitored.to_currents(flow.network),
+        by_inverter = Sensitivity(self.causes, flow).reduced_response(
+            self._skeleton, self._unit_steps
         )
-        by_inverter = sensitivity.reduced_response(self._skeleton, self._unit_steps)
-        return Corner(flow, sensitivity, to_currents, by_inverter, changes, reach)
+        return Corner(flow, self.monitored.to_currents(flow.network), by_inverter, changes, reach)
 
     def _conditions(self, changes: RealArray, exponent_side: float) -> tuple[Network, Injections]:
         causes, layout = self.causes, self.connections.layout
@@ -290,6 +301,12 @@ class OperatingRange:
         self, network: Network, injections: Injections, start: ComplexArray | None = None
     ) -> Flow:
         return solve(network, self.connections, injections, start=start, tolerance_pu=TOLERANCE_PU)
+
+
+def _layout_of(situation: Situation) -> Layout:
+    """That of the placement which this kind of model needs anyway."""
+    stated = situation.campaign.uncertainty.stated
+    return (situation.placement if stated else without_devices(situation.campaign)).layout
 
 
 def _half_widths(
