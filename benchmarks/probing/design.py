@@ -73,7 +73,7 @@ def print_row(label, campaigns):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=3)
-    parser.add_argument("--feeders", nargs="*", choices=FEEDERS, default=list(FEEDERS)[:-1])
+    parser.add_argument("--feeders", nargs="*", choices=FEEDERS, default=list(FEEDERS)[:-2])
     parser.add_argument("--cases", nargs="*", default=CASES)
     arguments = parser.parse_args()
     print("| Campaign | No probe | Random | Diverse | Designed | Gain | Least gain |")

@@ -1,9 +1,8 @@
 """The error that `check` forecasts, beside the one that each trial's backtest scores.
 
-python -m benchmarks.probing.forecast TRIALS SCORES
+python -m benchmarks.probing.forecast FOLDER
 
-Both folders are as `benchmarks.estimation.trials` leaves them: TRIALS has a folder NAME-DRAW for
-each trial, and SCORES has NAME-DRAW-history.json and NAME-DRAW-no-history.json.
+FOLDER is as `benchmarks.estimation.trials` leaves it, with its rows "history" and "no-history".
 """
 
 import argparse
@@ -17,8 +16,7 @@ TARGET = 0.25
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("trials", type=Path)
-    parser.add_argument("scores", type=Path)
+    parser.add_argument("folder", type=Path)
     arguments = parser.parse_args()
     print(
         "| Trial | No history | Backtest | Ratio | With history | Backtest | Ratio "
@@ -26,13 +24,13 @@ def main():
     )
     print(f"|---{'|--:' * 10}|")
     ratios = []
-    for path in sorted(arguments.scores.glob("*-no-history.json")):
+    for path in sorted(arguments.folder.glob("scores/*-no-history.json")):
         name = path.name.removesuffix("-no-history.json")
         bare = json.loads(path.read_text())
         metered = json.loads(path.with_name(f"{name}-history.json").read_text())
-        campaign = load_campaign(arguments.trials / name / "campaign.yaml")
+        campaign = load_campaign(arguments.folder / name / "campaign.yaml")
         report = check(campaign)
-        history = arguments.trials / name / "meter_history.csv"
+        history = arguments.folder / name / "meter_history.csv"
         blind = report.forecast
         told = check(campaign, plan=report.plan, meter_history=history).forecast
         ratios.append((blind.error / bare["error"], told.error / metered["error"]))

@@ -49,8 +49,8 @@ def in_words(forecast: AccuracyForecast) -> Iterator[str]:
     )
     if (before := forecast.filed_response_error) and (after := forecast.probed_response_error):
         yield (
-            f"Probes measure each inverter's voltage response to about {after:.1%}; the feeder "
-            f"file gives it to {before:.1%}."
+            f"The feeder file gives each inverter's voltage response to about {before:.0%}; probes "
+            f"measure it to {after:.1%} at best."
         )
     yield (
         f"These figures are rough: expect a backtest to find {forecast.error / ROUGHNESS:.0%} to "

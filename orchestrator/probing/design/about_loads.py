@@ -22,23 +22,25 @@ def about_loads(
     """The one target is the p and q of every unmetered bus."""
     jacobian = expect(situation, situation.nominal_kva[None]).linear.mean_rows.dense()
     patterns = patterns_of(sizes, MOST_ENTRIES / max(jacobian.size, 1), random)
-    slopes = np.empty((len(patterns), *jacobian.shape))
-    for slope, pattern in zip(slopes, patterns.view(np.complex128), strict=True):
+    derivatives = np.empty((len(patterns), *jacobian.shape))
+    for derivative, pattern in zip(derivatives, patterns.view(np.complex128), strict=True):
         probed = expect(situation, (situation.nominal_kva + pattern)[None])
-        np.subtract(probed.linear.mean_rows.dense(), jacobian, out=slope)
+        np.subtract(probed.linear.mean_rows.dense(), jacobian, out=derivative)
     unprobed = expect(situation, situation.nominal_kva[None], slots)
-    directions = _directions(unprobed, slopes.reshape(-1, jacobian.shape[1]), random)
+    directions = _directions(unprobed, derivatives.reshape(-1, jacobian.shape[1]), random)
     on_loads, errors = (
         np.vstack(list(unprobed.by_bus(deviations).values()))
         for deviations in (unprobed.carried(directions), unprobed.errors())
     )
     target = on_loads / max(float(np.linalg.norm(errors)), 1e-100)
     return most_worthwhile(
-        patterns, slopes @ directions, np.eye(slots) - 1 / slots, [target], DIRECTIONS
+        patterns, derivatives @ directions, np.eye(slots) - 1 / slots, [target], DIRECTIONS
     )
 
 
-def _directions(unprobed: Expectation, slopes: RealArray, random: np.random.Generator) -> RealArray:
+def _directions(
+    unprobed: Expectation, derivatives: RealArray, random: np.random.Generator
+) -> RealArray:
     """Directions of the unknowns that probes see, each one sigma after an unprobed cycle."""
     evidence, read = unprobed.model.knowledge.settled.rows, unprobed.linear.mean_rows.dense()
     known = np.vstack([read, np.pad(evidence, ((0, 0), (0, read.shape[1] - evidence.shape[1])))])
@@ -49,6 +51,6 @@ def _directions(unprobed: Expectation, slopes: RealArray, random: np.random.Gene
         remainder: RealArray = vectors - seen.T @ (removed * (seen @ vectors))
         return remainder
 
-    width = min(OVERSAMPLING * DIRECTIONS, slopes.shape[1])
-    sketch = left_unknown(slopes.T @ random.normal(size=(len(slopes), width)))
+    width = min(OVERSAMPLING * DIRECTIONS, derivatives.shape[1])
+    sketch = left_unknown(derivatives.T @ random.normal(size=(len(derivatives), width)))
     return left_unknown(np.linalg.qr(sketch)[0])

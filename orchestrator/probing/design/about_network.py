@@ -19,7 +19,7 @@ from orchestrator.probing.estimation.noise import contrast_basis
 from orchestrator.probing.situation import Situation
 
 DIRECTIONS = 80
-MOST_ENTRIES = 3e6  # of the slopes; beyond it, inverters move in groups
+MOST_ENTRIES = 3e6  # of the derivatives; beyond it, inverters move in groups
 RESPONSE_SAMPLES = 32
 
 
@@ -33,7 +33,7 @@ def about_network(
     if not entries:
         return None
     patterns = patterns_of(sizes, MOST_ENTRIES / entries, random)
-    by_impedance = _slopes(situation, pair, patterns.view(np.complex128))
+    by_impedance = _derivatives(situation, pair, patterns.view(np.complex128))
     stacked = by_impedance.reshape(-1, len(model.x.impedances))
     to_impedances = factor[model.x.impedances]
     to_loads = factor[np.concatenate([model.x.load_p, model.x.load_q])]
@@ -52,21 +52,21 @@ def about_network(
     unsure = variances > 1e-10 * variances[-1]
     directions = directions @ (turns[:, unsure] / np.sqrt(variances[unsure]))
 
-    slopes = stacked @ (to_impedances @ directions)
-    on_responses = np.asarray(np.linalg.qr(slopes, mode="r"))
+    derivatives = stacked @ (to_impedances @ directions)
+    on_responses = np.asarray(np.linalg.qr(derivatives, mode="r"))
     targets = [on_responses / max(response_error, np.linalg.norm(on_responses))]
     if load_error := np.linalg.norm(to_loads @ posterior.spread):
         targets.append(to_loads @ directions / load_error)
     return most_worthwhile(
         patterns,
-        slopes.reshape(*by_impedance.shape[:2], -1),
+        derivatives.reshape(*by_impedance.shape[:2], -1),
         _contrasts(slots),
         targets,
         DIRECTIONS,
     )
 
 
-def _slopes(situation: Situation, pair: Expectation, steps_kva: ComplexArray) -> RealArray:
+def _derivatives(situation: Situation, pair: Expectation, steps_kva: ComplexArray) -> RealArray:
     """The Jacobian of a pair of slots' whitened contrast, by step, mode of noise and impedance."""
     placement, linear = pair.model.placement, pair.linear
     causes, layout, loads = placement.causes, placement.layout, len(placement.loads)

@@ -1,8 +1,8 @@
 """What a probe leaves unknown, as a cheap, smooth function of the probe.
 
 The slots' mean is what a cycle without probing reads. A probe adds the contrasts between slots,
-whose Jacobian is linear in the probe to first order. That slope is kept for the few directions of
-the unknowns that matter most.
+whose Jacobian is linear in the probe to first order. That derivative is kept for the few
+directions of the unknowns that matter most.
 """
 
 import math
@@ -23,7 +23,7 @@ class Information:
     """Each direction of the unknowns has a unit variance after a cycle with no probe."""
 
     patterns: RealArray  # by pattern, then each inverter's p and q
-    slopes: RealArray  # of the whitened Jacobian: by pattern, reading and direction
+    derivatives: RealArray  # of the whitened Jacobian: by pattern, reading and direction
     contrasts: RealArray  # by contrast and slot
     targets: tuple[RealArray, ...]
     """For each thing to be learned, how the directions move it. Its variance with no probe is 1."""
@@ -33,7 +33,7 @@ class Information:
         jacobian, spread = self._posterior(probe)
         errors = np.vstack(self.targets) @ spread
         by_entry = -2 * jacobian @ (spread @ (errors.T @ errors) @ spread.T)
-        by_contrast = by_entry.reshape(len(self.contrasts), -1) @ self._flat_slopes.T
+        by_contrast = by_entry.reshape(len(self.contrasts), -1) @ self._flat_derivatives.T
         gradient = self.contrasts.T @ by_contrast @ self._to_patterns.T
         return float((errors**2).sum()), gradient.view(np.complex128)
 
@@ -50,12 +50,12 @@ class Information:
 
     def _posterior(self, probe: ComplexArray) -> tuple[RealArray, RealArray]:
         amounts = self.contrasts @ probe.view(np.float64) @ self._to_patterns
-        jacobian = (amounts @ self._flat_slopes).reshape(-1, self.slopes.shape[2])
+        jacobian = (amounts @ self._flat_derivatives).reshape(-1, self.derivatives.shape[2])
         return np.asarray(jacobian), lapack.dtrtri(stacked_factor(jacobian))[0]
 
     @cached_property
-    def _flat_slopes(self) -> RealArray:
-        return self.slopes.reshape(len(self.slopes), -1)
+    def _flat_derivatives(self) -> RealArray:
+        return self.derivatives.reshape(len(self.derivatives), -1)
 
     @cached_property
     def _to_patterns(self) -> RealArray:
@@ -77,17 +77,17 @@ def patterns_of(sizes: ComplexArray, most: float, random: np.random.Generator) -
 
 def most_worthwhile(
     patterns: RealArray,
-    slopes: RealArray,
+    derivatives: RealArray,
     contrasts: RealArray,
     targets: list[RealArray],
     count: int,
 ) -> Information:
     """Turned to the directions that the probes see apart, and cut to the `count` worth most."""
-    stacked = slopes.reshape(-1, slopes.shape[2])
+    stacked = derivatives.reshape(-1, derivatives.shape[2])
     _, gains, turns = np.linalg.svd(np.linalg.qr(stacked, mode="r"))
     turns = turns[: len(gains)].T
     worth = ((np.vstack(targets) @ turns) ** 2).sum(axis=0)
     worth *= 1 - 1 / (1 + (contrasts**2).sum() * gains**2)
     kept = turns[:, np.argsort(-worth)[:count]]
     squeezed = tuple(np.asarray(np.linalg.qr(target @ kept, mode="r")) for target in targets)
-    return Information(patterns, slopes @ kept, contrasts, squeezed)
+    return Information(patterns, derivatives @ kept, contrasts, squeezed)

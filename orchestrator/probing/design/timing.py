@@ -93,9 +93,9 @@ def _readings_in_a_slot(situation: Situation, device: Meter) -> int:
 def _needed_slots(situation: Situation, quickest_s: float) -> int:
     campaign = situation.campaign
     interval_s = campaign.limits.interval_s
-    room = _fitting(interval_s, campaign.slot_s)
+    fitting = _fitting(interval_s, campaign.slot_s)
     asked = 1 if campaign.slots == "auto" else campaign.slots
-    if asked > room:
+    if asked > fitting:
         raise InputError(
             f"Campaign {campaign.name}: {asked} × {campaign.slot_s:g} s of slots is longer than "
             f"the interval of {interval_s:g} s. Lower slots or slot_s, or raise limits.interval_s."
@@ -103,9 +103,11 @@ def _needed_slots(situation: Situation, quickest_s: float) -> int:
     if campaign.slots != "auto":
         return asked
     # Better a few slots than no inverter that settles in each.
-    room = min(room, max(2, _fitting(interval_s, max(quickest_s / SETTLED_BY, campaign.slot_s))))
+    fitting = min(
+        fitting, max(2, _fitting(interval_s, max(quickest_s / SETTLED_BY, campaign.slot_s)))
+    )
     certified = min_slots(situation.graph) or 1
-    needed = min(max(FEWEST_AUTO_SLOTS, certified if certified <= room else 1), room)
+    needed = min(max(FEWEST_AUTO_SLOTS, certified if certified <= fitting else 1), fitting)
     return max(1, needed - needed % 2)
 
 
