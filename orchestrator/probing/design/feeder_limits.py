@@ -119,7 +119,7 @@ def _of_voltages(by_corner: NDArray[np.float32]) -> RealArray:
     ports, count = len(least), least.shape[1] // 2
     centre, width = (most + least) / 2, (most - least) / 2
     width = HEADROOM * width + (HEADROOM - 1) * abs(centre)
-    centre, width = (each.reshape(ports, 2, count).T for each in (centre, width))
+    centre, width = (x.T.copy().reshape(2, count, ports).swapaxes(0, 1) for x in (centre, width))
     sensitivities = np.zeros((count, FEATURES, 2 * ports))
     rises, drops = sensitivities[:, :4, :ports], sensitivities[:, :4, ports:]
     rises[:, :2], rises[:, 2:] = centre, width
@@ -135,7 +135,7 @@ def _of_currents(operating_range: OperatingRange) -> RealArray:
         extension, reduced = corner.by_inverter
         to_currents = corner.to_currents @ extension
         per_kw, per_kvar = np.hsplit(reduced, 2)
-        # The current is a * s + b * conj(s), so at most (|a| + |b|) |s|.
+        # The current is (a * s + b * conj(s)) / 2, so at most (|a| + |b|) |s| / 2.
         a, b = (to_currents @ (per_kw + j * per_kvar) for j in (-1j, 1j))
         np.maximum(doubled, abs(a) + abs(b), out=doubled)
     sensitivities = np.zeros((shape[1], FEATURES, shape[0]))

@@ -33,8 +33,7 @@ COLLAPSE_PU = 0.7  # a feeder is not in service with a voltage below this
 HOPELESS_PU = 0.65  # a power flow that passes this on its way will not end above that
 HOPELESS_LINEAR_PU = 0.55  # nor one that is this low to first order
 STRIDES = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
-TOLERANCE_PU, ROUGH_PU = 1e-6, 1e-3
-NEARER = 0.9
+TOLERANCE_PU, ROUGH_PU = 1e-6, 3e-4
 PORTS_AT_ONCE = 256
 LIVE_SOURCE_SIGMA_PU = 0.0075  # what is left of its error once the inverters have been read
 
@@ -266,12 +265,7 @@ class OperatingRange:
                     reach, flow = share, further
             if reach == 1:
                 break
-        try:
-            flow = self._solved(flow.network, flow.injections, flow.port_voltages)
-        except PowerFlowError:  # just past the nose, where the rough solution only lingered
-            nearer = self._furthest(NEARER * reach * changes, NEARER * reach * exponent_side)
-            return replace(nearer, reach=NEARER * reach * nearer.reach)
-        return self._corner(flow, reach * changes, reach)
+        return self._corner(_made_exact(flow), reach * changes, reach)
 
     def _corner(self, flow: Flow, changes: RealArray, reach: float) -> Corner:
         by_inverter = Sensitivity(self.causes, flow).reduced_response(
@@ -301,6 +295,17 @@ class OperatingRange:
         self, network: Network, injections: Injections, start: ComplexArray | None = None
     ) -> Flow:
         return solve(network, self.connections, injections, start=start, tolerance_pu=TOLERANCE_PU)
+
+
+def _made_exact(rough: Flow) -> Flow:
+    """A flow that is solved exactly, for loads that are off by the rough one's tolerance.
+
+    Near collapse, a hundred more iterations would go into that last part of the loads.
+    """
+    network, connections, before = rough.network, rough.connections, rough.port_voltages
+    flow = solve(network, connections, rough.injections, start=before, tolerance_pu=np.inf)
+    drawn = replace(rough.injections, power_kva=rough.port_power_kva * flow.port_voltages / before)
+    return replace(flow, injections=replace(drawn, power_kva=drawn.at(1 / flow.port_u_pu)))
 
 
 def _layout_of(situation: Situation) -> Layout:
