@@ -12,6 +12,7 @@ import numpy as np
 
 from orchestrator.grid.feeder import GROUND, Line, Shunt, TapChanger, Transformer
 from orchestrator.grid.importers.opendss.elements import Elements
+from orchestrator.grid.importers.opendss.relays import RelaySettings
 from orchestrator.grid.importers.opendss.solution import build_matrix
 
 BRANCH_CLASSES = ("line", "transformer", "autotrans", "capacitor", "reactor")
@@ -28,6 +29,7 @@ class _Switching:
     open_conductors: dict[str, list[tuple[int, int]]] = field(default_factory=dict)
     tapped_windings: dict[str, int] = field(default_factory=dict)
     automatic: set[str] = field(default_factory=set)
+    relays: dict[str, RelaySettings | None] = field(default_factory=dict)
 
 
 def add_branches(elements: Elements) -> None:
@@ -56,6 +58,7 @@ def _note_controls(elements: Elements, state: _Switching) -> None:
             and int(elements.property("maxtapchange"))
         ):
             state.automatic.add(label)
+            state.relays[label] = RelaySettings.of_active_control(elements)
     for _ in elements.each("capcontrol"):
         if active and elements.engine.CktElement.Enabled():
             state.automatic.add(f"capacitor.{elements.property('capacitor')}")
@@ -165,7 +168,9 @@ def _add_transformer(elements: Elements, name: str, state: _Switching) -> None:
             low, high = unit.MinTap(), unit.MaxTap()
             step = (high - low) / max(unit.NumTaps(), 1)
             conductors = tuple(range(index * width, (index + 1) * width))
-            tap = TapChanger(conductors, unit.Tap(), step, low, high, label in state.automatic)
+            settings, automatic = state.relays.get(label), label in state.automatic
+            relay = settings.on_active_winding(elements, nodes) if settings else None
+            tap = TapChanger(conductors, unit.Tap(), step, low, high, automatic, relay)
     nodes = [node for terminal in terminals for node in terminal]
     admittance = elements.per_unit(elements.siemens(), nodes)
     elements.draft.transformers.append(
