@@ -21,7 +21,7 @@ def test_a_store_that_returns_as_a_cycle_starts_leaves_no_earlier_cycle_open(see
     assert play_schedule(seed).violations == []
 
 
-@pytest.mark.parametrize("seed", [827, 4079, 5411])
+@pytest.mark.parametrize("seed", [827, 4079, 5411, 8017, 9966])
 def test_a_late_copy_of_an_older_report_misleads_nobody(seed):
     assert play_schedule(seed).violations == []
 

@@ -34,6 +34,11 @@ class _Published(_Receipt):
     started_at: AwareDatetime
     valid_until: AwareDatetime
     parts: int | None = Field(default=None, ge=0, le=report_parts.MOST_PARTS)
+    digest: str | None = None
+
+
+class _Part(BaseModel):
+    digest: str
 
 
 class ReportDelivery:
@@ -56,6 +61,7 @@ class ReportDelivery:
         self._report: CycleReport | None = None
         self._ran_here = False
         self._published: _Published | None = None
+        self._part_digests: dict[str, str | None] = {}  # by topic, as last heard
         self._receipt: _Receipt | None = None
         self._known_connection = 0
         self._limits = BrokerLimits()
@@ -89,6 +95,9 @@ class ReportDelivery:
             form = f"in {parts} parts" if parts else "only as a link"
             advice = f"it goes {form}, behind a summary. Raise the size limit"
             notices.append(self._notice("warning", Cause.REPORT_IN_PARTS, advice))
+        if self._attempt is None and not self._has_its_parts():
+            detail = "one of its parts has been overwritten. It is being sent again"
+            notices.append(self._notice("warning", Cause.REPORT_NOT_RETAINED, detail))
         return notices
 
     @asynccontextmanager
@@ -97,8 +106,9 @@ class ReportDelivery:
         link, echo = self._echo.link, self._echo
         with ExitStack() as listeners:
             listeners.enter_context(link.listening(self._topic, self._hear, self._on_connect))
-            for pattern in (topics.broker_check, topics.all_report_parts):
-                listeners.enter_context(link.listening(pattern(self._feeder), echo.hear))
+            listeners.enter_context(link.listening(topics.broker_check(self._feeder), echo.hear))
+            parts = topics.all_report_parts(self._feeder)
+            listeners.enter_context(link.listening(parts, self._hear_part))
             if self._context.campaign.report_receipts:
                 receipts = topics.report_receipt(self._feeder)
                 listeners.enter_context(link.listening(receipts, self._hear_receipt))
@@ -174,7 +184,8 @@ class ReportDelivery:
 
     async def _deliver(self, report: CycleReport) -> Notice | None:
         """What is left wrong afterwards, if anything."""
-        if self._is_published(report) and self._retained and self._has_receipt():
+        is_whole = self._is_published(report) and self._has_its_parts()
+        if is_whole and self._retained and self._has_receipt():
             self._cover()
             return None
         if self._sent_unconfirmed is report and not await self._may_read():
@@ -273,6 +284,15 @@ class ReportDelivery:
     def _is_published(self, report: CycleReport) -> bool:
         return self._lead_of_published(report) in (0, 1)
 
+    def _has_its_parts(self) -> bool:
+        """False once a part of the published report is known to have been replaced."""
+        published = self._published
+        return published is None or all(
+            self._part_digests.get(topics.report_part(self._feeder, number), published.digest)
+            == published.digest
+            for number in range(1, (published.parts or 0) + 1)
+        )
+
     def _lead_of_published(self, report: CycleReport) -> int | None:
         """1, 0 or -1 as the broker's report is newer than this one, the same, or older."""
         published = self._published
@@ -312,6 +332,21 @@ class ReportDelivery:
             self._retained = False  # even if a late copy of ours should come next
             # Not at once, lest two services that each believe theirs newer flood the broker.
             asyncio.get_running_loop().call_later(self._echo.timeout_s, self._wake.set)
+
+    def _hear_part(self, delivery: Delivery) -> None:
+        self._echo.hear(delivery)
+        try:
+            digest = _Part.model_validate_json(delivery.payload).digest
+        except ValidationError:  # it was cleared, or is not ours
+            digest = None
+        self._part_digests[delivery.topic] = digest
+        if self._published and digest != self._published.digest:
+            # Not at once: new parts go ahead of their summary.
+            asyncio.get_running_loop().call_later(self._echo.timeout_s, self._wake_if_broken)
+
+    def _wake_if_broken(self) -> None:
+        if not self._has_its_parts():
+            self._wake.set()
 
     def _hear_receipt(self, delivery: Delivery) -> None:
         with suppress(ValidationError):

@@ -96,6 +96,26 @@ async def test_the_report_is_put_back_when_something_else_takes_its_place(intrud
     assert retained(world)["cycle_id"] == newer.cycle_id
 
 
+@pytest.mark.parametrize("intruder", ["older", "empty"])
+@virtual
+async def test_a_part_that_is_overwritten_is_put_back(intruder):
+    world, part = World(), topics.report_part(FEEDER, 1)
+    world.numerics.load_count = 25
+    world.broker.size_limits.append((2000, False))
+    async with world.running():
+        await delivered(world)
+        older = world.broker.retained[part]
+        newer = await delivered(world)
+        await asyncio.sleep(2)
+        world.broker.send(part, older if intruder == "older" else b"", retain=True)
+        await asyncio.sleep(0.1)
+        assert retained(world) is None
+        assert Cause.REPORT_NOT_RETAINED in causes(world)
+        await asyncio.sleep(2)
+        assert retained(world)["cycle_id"] == newer.cycle_id
+        assert Cause.REPORT_NOT_RETAINED not in causes(world)
+
+
 @virtual
 async def test_the_operator_is_told_while_an_older_report_stands_in_at_the_dispatch():
     async with World().running() as world:
