@@ -38,6 +38,7 @@ def _controls(certain):
         found.source_change *= "source" not in certain
         if "measured" in certain:
             found.source_error, found.relay_errors = 0 * found.source_error, 0 * found.relay_errors
+            found.bias_sigma_pu = 0.0
             found.bands = [
                 replace(x, centres_pu=0 * x.centres_pu + x.centre_pu(0.5), chance_of_holding=1)
                 for x in found.bands

@@ -94,7 +94,8 @@ class Constraints:
         ports, voltages = len(self.ports), slice(self.voltage_rows)
         signs = np.array([1.0, -1.0] * (self._voltage_kinds // 2))[:, None, None]
         errors = np.reshape(signs * voltage_errors, (self.voltage_rows, voltage_errors.shape[-1]))
-        errors += expected[voltages, None]
+        # The sensors' bias lasts, so hours do not average it out. A sigma of it is kept in hand.
+        errors += expected[voltages, None] + self._scenarios.bias_sigma_pu
         if self._regulators.any_answers:
             relays_pu = self._regulators.rises_at(states)
             ideal = self._regulators.ideal_answer(relays_pu).T[:, :, None]

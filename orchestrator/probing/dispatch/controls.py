@@ -58,6 +58,10 @@ class Controls:
             if unit.tap
         ]
 
+        self.bias_sigma_pu = (
+            min((x.u_sigma_pu for x in estimate.voltages), default=0.0) if estimate else 0.0
+        )
+        """What even the best known voltage is off by, and so all are together."""
         errors = self._errors_of_estimate(campaign, layout, sampler)
         self.source_error: RealArray = errors[0]
         self.relay_errors: RealArray | None = errors[1:] if estimate else None
@@ -87,6 +91,6 @@ class Controls:
             layout.regulators
         )
         sigmas = np.array(list(map(sigma_at.get, points, unknown)))
-        shared = min(sigma_at.values(), default=0.0)
+        shared = self.bias_sigma_pu
         own = np.sqrt(np.maximum(sigmas**2 - shared**2, 0))
         return np.asarray(shared * sampler.normal(1) + own[:, None] * sampler.normal(len(own)))

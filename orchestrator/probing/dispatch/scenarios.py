@@ -56,6 +56,7 @@ class Scenarios:
         """Each inverter's output with no active power."""
         causes, sampler = ports.causes, Sampler(campaign.envelopes.confidence)
         controls = Controls(campaign, ports.connections.layout, known, sampler)
+        self.bias_sigma_pu = controls.bias_sigma_pu
         self.idle = self._idle_flow(anticipation, known.estimate, controls)
         self.sensitivity = Sensitivity(causes, self.idle)
 

@@ -189,3 +189,22 @@ def test_an_overloaded_branch_stops_no_export_elsewhere_that_only_swings_its_ang
     assert behind.import_kw == 0
     assert str(elsewhere.export_bound_by).startswith("overvoltage")
     assert str(elsewhere.import_bound_by).startswith("undervoltage")
+
+
+def test_sensors_that_all_read_a_sigma_low_for_good_still_leave_the_confidence(tmp_path):
+    uncertainty = CERTAIN | {"source_error_pu": 0.02, "u_bias_pu": 0.004, "u_noise_pu": 1e-5}
+    rules = {"source_change_pu": 0.005}
+    campaign = chain(3).campaign(
+        tmp_path, [3], kva=9000, uncertainty=uncertainty, envelopes=rules, dispatch_every_min=60
+    )
+    pv = Inverter(id="i3", bus="3", kind="pv", kva=9000)
+    campaign = campaign.model_copy(update={"inverters": (pv,)})
+    exact = campaign.model_copy(update={"uncertainty": EXACT})
+    plant = Plant(exact)
+    readings = plant.probe([{"i3": 0}]).readings
+    sigma_pu = min(x.u_sigma_pu for x in look_ahead(campaign, readings).last.estimate.voltages)
+    low = [replace(x, u_pu=x.u_pu - sigma_pu) for x in readings]
+    [envelope] = look_ahead(campaign, low).guidance().envelopes
+    plant.begin_cycle(source_scale=1 + 1.645 * 0.005)
+
+    assert 1.045 < abs(plant.solve({"i3": envelope.export_kw}).voltages_pu).max() <= 1.05
