@@ -1,5 +1,6 @@
 """The entry point: gathers the commands, and turns named failures into exit codes."""
 
+import os
 import sys
 from importlib import import_module
 from importlib.metadata import version
@@ -7,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from orchestrator.cores import idle_cores, user_sets_threads
 from orchestrator.errors import GridprobeError, InputError
 
 PANELS = {
@@ -35,6 +37,7 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def gridprobe(
+    context: typer.Context,
     _version: Annotated[
         bool,
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
@@ -44,6 +47,9 @@ def gridprobe(
 
     Start with: gridprobe demo
     """
+    # Before NumPy loads. The service's workers choose for each job instead.
+    if context.invoked_subcommand not in ("run", "demo") and not user_sets_threads():
+        os.environ["OPENBLAS_NUM_THREADS"] = str(idle_cores())
 
 
 def main() -> None:

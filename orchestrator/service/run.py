@@ -189,7 +189,8 @@ async def open_service(
     if problems:
         raise InputError(*problems)
     async with AsyncExitStack() as stack:
-        executor = executor or stack.enter_context(LocalWorkers.for_feeders(len(campaigns)))
+        node_counts = [len(campaign.grid.nodes) for campaign in campaigns]
+        executor = executor or stack.enter_context(LocalWorkers.for_feeders(node_counts))
         store = stack.enter_context(Database.open(database_url(data_dir, database)))
         stack.enter_context(store.sole_service(SECOND_SERVICE))
         link = await stack.enter_async_context(MqttLink(broker))

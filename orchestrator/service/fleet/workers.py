@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent import futures
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, suppress
@@ -16,6 +16,7 @@ from typing import ParamSpec, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from orchestrator.cores import idle_cores, usable_cores, user_sets_threads
 from orchestrator.errors import GridprobeError
 
 P = ParamSpec("P")
@@ -24,6 +25,7 @@ T = TypeVar("T")
 PRELOADED = "orchestrator.service.numerics"
 SLOW_S = 10.0
 WATCH_S = 1.0
+LEAST_NODES_FOR_THREADS = 1000  # a smaller feeder takes a second or so on one
 
 
 class WorkerError(GridprobeError):
@@ -48,9 +50,10 @@ class LocalWorkers(Executor):
     spare process, and a cancelled one is killed. Processes start when they are first needed.
     """
 
-    def __init__(self, count: int) -> None:
-        blas_threads = max(1, (os.cpu_count() or 1) // count)
-        self._workers = [_Worker(blas_threads) for _ in range(2 * count)]
+    def __init__(self, count: int, max_threads: int = 1) -> None:
+        """A job's linear algebra gets up to `max_threads` of the cores that are idle."""
+        self._max_threads = max_threads
+        self._workers = [_Worker() for _ in range(2 * count)]
         self._idle: LifoQueue[_Worker] = LifoQueue()
         for worker in self._workers:
             self._idle.put(worker)
@@ -59,9 +62,11 @@ class LocalWorkers(Executor):
         self._closed = False
 
     @classmethod
-    def for_feeders(cls, feeders: int) -> "LocalWorkers":
+    def for_feeders(cls, node_counts: Sequence[int]) -> "LocalWorkers":
         """One to spare, so that a job past its deadline does not hold up the next cycle."""
-        return cls(max(2, min(feeders + 1, os.cpu_count() or 1)))
+        cores, feeders = usable_cores(), len(node_counts)
+        is_large = max(node_counts, default=0) >= LEAST_NODES_FOR_THREADS
+        return cls(max(2, min(feeders + 1, cores)), max(1, cores // feeders) if is_large else 1)
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         outcome: Future[T] = Future()
@@ -87,7 +92,8 @@ class LocalWorkers(Executor):
             worker = self._idle.get()
             try:
                 if wanted():
-                    running, slow_at = worker.start(job), time.monotonic() + SLOW_S
+                    running = worker.start(self._on_idle_cores(job))
+                    slow_at = time.monotonic() + SLOW_S
                     while not futures.wait([running], WATCH_S).done and wanted():
                         if time.monotonic() >= slow_at:
                             slot.close()
@@ -100,12 +106,15 @@ class LocalWorkers(Executor):
                 self._idle.put(worker)
         raise WorkerError("its worker process died. If that recurs, check the machine's memory")
 
+    def _on_idle_cores(self, job: Callable[[], T]) -> Callable[[], T]:
+        threads = min(self._max_threads, idle_cores())
+        return job if user_sets_threads() else partial(_with_threads, threads, job)
+
 
 class _Worker:
     """One process, which dies with its parent."""
 
-    def __init__(self, blas_threads: int) -> None:
-        self._blas_threads = blas_threads
+    def __init__(self) -> None:
         self._pool: futures.ProcessPoolExecutor | None = None
 
     def start(self, job: Callable[[], T]) -> Future[T]:
@@ -116,7 +125,6 @@ class _Worker:
             1,
             mp_context=multiprocessing.get_context("spawn"),  # forking a threaded process can hang
             initializer=_prepare_worker,
-            initargs=(self._blas_threads,),
         )
         return self._pool.submit(job)
 
@@ -128,12 +136,15 @@ class _Worker:
             self._pool = None
 
 
-def _prepare_worker(blas_threads: int) -> None:
+def _prepare_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole process group
     threading.Thread(target=_die_with_parent, daemon=True).start()
     import_module(PRELOADED)
-    if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & set(os.environ):
-        threadpool_limits(blas_threads)
+
+
+def _with_threads(threads: int, job: Callable[[], T]) -> T:
+    threadpool_limits(threads)
+    return job()
 
 
 def _die_with_parent() -> None:

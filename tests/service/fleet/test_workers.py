@@ -3,7 +3,9 @@ import time
 
 import psutil
 import pytest
+from threadpoolctl import threadpool_info
 
+from orchestrator import cores
 from orchestrator.service.fleet.workers import LocalWorkers, WorkerError
 from tests.support.processes import TIMEOUT_S, wait_until
 
@@ -35,6 +37,24 @@ def test_the_death_of_a_worker_costs_only_its_job(workers):
         fatal.result(TIMEOUT_S)
     assert queued.result(TIMEOUT_S) == (3, 1)
     assert not running.done()
+
+
+@pytest.mark.parametrize(
+    ("node_counts", "threads_by_load"),
+    [([8500], {0.3: 2, 1.0: 1, 0.0: 2, 9.0: 1}), ([8500, 33], {0.0: 1}), ([33], {0.0: 1})],
+)
+def test_only_a_large_feeder_alone_on_an_idle_machine_gets_both_cores(
+    node_counts, threads_by_load, monkeypatch
+):
+    for name in cores.THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+
+    with LocalWorkers.for_feeders(node_counts) as pool:
+        for load, threads in threads_by_load.items():
+            monkeypatch.setattr(os, "getloadavg", lambda load=load: (load,) * 3)
+            libraries = pool.submit(threadpool_info).result(TIMEOUT_S)
+            assert {each["num_threads"] for each in libraries} == {threads}
 
 
 def _workers_alive():
