@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,7 @@ from orchestrator.grid.feeder import (
     Shunt,
     Transformer,
 )
-from orchestrator.grid.ports import Port
+from orchestrator.grid.ports import Port, voltage_ports
 from orchestrator.grid.service_transformers import Leakage, is_service_transformer
 
 SMALLEST_SCALE = 0.02  # of an impedance, over the feeder file's
@@ -89,6 +89,12 @@ class Layout:
         )
         self.pattern = Pattern(self.rows, self.columns, self.size)
 
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def of(feeder: Feeder) -> "Layout":
+        """Shared by all that work on this feeder."""
+        return Layout(feeder)
+
     def _entries(self, blocks: list[tuple[int, ...]]) -> tuple[IndexArray, IndexArray]:
         width = self.from_nodes.shape[1]
         start, end = self.from_nodes, self.to_nodes
@@ -120,6 +126,10 @@ class Layout:
         return sparse.csr_array(
             (np.array(weights, dtype=complex), nodes, starts), shape=(len(ports), self.size)
         )
+
+    @cached_property
+    def voltage_ports(self) -> list[Port]:
+        return voltage_ports(self.feeder)
 
     @cached_property
     def as_filed(self) -> "Network":

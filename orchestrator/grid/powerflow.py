@@ -111,7 +111,7 @@ def solve(
 
 def base_case(feeder: Feeder) -> Flow:
     """The feeder with its file's loads, at constant power. Node voltages are `state[:nodes, 0]`."""
-    layout = Layout(feeder)
+    layout = Layout.of(feeder)
     connections = Connections(layout, [load_port(feeder, load) for load in feeder.loads])
     power = np.array([-complex(load.p_kw, load.q_kvar) for load in feeder.loads], dtype=complex)
     return solve(layout.as_filed, connections, Injections(power[:, None]))

@@ -12,7 +12,7 @@ from orchestrator.campaign.sections.uncertainty import Uncertainty
 from orchestrator.grid.assembly import for_products
 from orchestrator.grid.feeder import ComplexArray, Feeder, Load, RealArray
 from orchestrator.grid.network import Layout
-from orchestrator.grid.ports import Port, device_ports, load_port, voltage_ports
+from orchestrator.grid.ports import Port, device_ports, load_port
 from orchestrator.grid.powerflow import Connections
 from orchestrator.grid.sensitivity import Causes
 from orchestrator.grid.skeleton import Skeleton
@@ -40,7 +40,7 @@ class Placement:
         silent: frozenset[str],
     ) -> None:
         self.feeder, self.uncertainty, self.silent = feeder, uncertainty, silent
-        self.layout = layout = Layout(feeder)
+        self.layout = layout = Layout.of(feeder)
         placed = [
             (device, port)
             for device in devices
@@ -74,7 +74,7 @@ class Placement:
         self.connections = Connections(layout, ports + [self.points[i] for i in self.inputs])
         self.causes = Causes(self.connections, with_lines=True)
         self.unloaded_voltages = self.channels.to_voltages @ layout.as_filed.no_load_state
-        self.voltage_ports = voltage_ports(feeder)
+        self.voltage_ports = layout.voltage_ports
         self.voltage_matrix = for_products(layout.port_matrix(self.voltage_ports))
 
         self.noise = np.array([_noise(d, uncertainty) for d in self.point_devices]).reshape(-1, 4).T

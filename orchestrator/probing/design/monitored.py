@@ -5,7 +5,6 @@ from scipy import sparse
 
 from orchestrator.grid.feeder import GROUND, ComplexArray, IndexArray, RealArray, Transformer
 from orchestrator.grid.network import Layout, Network
-from orchestrator.grid.ports import voltage_ports
 
 
 class MonitoredQuantities:
@@ -13,7 +12,7 @@ class MonitoredQuantities:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.ports = voltage_ports(layout.feeder)
+        self.ports = layout.voltage_ports
         self.to_voltages = layout.port_matrix(self.ports)
         self.row_of = {(port.bus, port.phase): row for row, port in enumerate(self.ports)}
         self.port_names = [f"{p.bus}.{p.phase}" if p.phase else p.bus for p in self.ports]

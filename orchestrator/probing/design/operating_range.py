@@ -17,7 +17,6 @@ from orchestrator.grid.ports import load_port
 from orchestrator.grid.powerflow import Connections, Flow, Injections, solve
 from orchestrator.grid.sensitivity import Causes, Sensitivity
 from orchestrator.grid.skeleton import Skeleton
-from orchestrator.probing.design.anticipation import without_devices
 from orchestrator.probing.design.controls import (
     likeliest_changes,
     regulated_voltages,
@@ -76,7 +75,7 @@ class OperatingRange:
     def __init__(self, situation: Situation) -> None:
         campaign = situation.campaign
         self.limits = campaign.limits
-        loads, layout = len(campaign.grid.loads), _layout_of(situation)
+        loads, layout = len(campaign.grid.loads), Layout.of(situation.campaign.grid)
         ports = [load_port(campaign.grid, load) for load in campaign.grid.loads]
         owned = [inverter_ports(campaign, inverter) for inverter in campaign.inverters]
         self.connections = Connections(layout, [*ports, *chain(*owned)])
@@ -306,12 +305,6 @@ def _made_exact(rough: Flow) -> Flow:
     flow = solve(network, connections, rough.injections, start=before, tolerance_pu=np.inf)
     drawn = replace(rough.injections, power_kva=rough.port_power_kva * flow.port_voltages / before)
     return replace(flow, injections=replace(drawn, power_kva=drawn.at(1 / flow.port_u_pu)))
-
-
-def _layout_of(situation: Situation) -> Layout:
-    """That of the placement which this kind of model needs anyway."""
-    stated = situation.campaign.uncertainty.stated
-    return (situation.placement if stated else without_devices(situation.campaign)).layout
 
 
 def _half_widths(

@@ -82,6 +82,7 @@ class Calibration:
 
 
 _PARTS = {part.__name__: part for part in (Calibration, Evidence, Profiles, Snapshot, Variances)}
+_PLAIN = str, float
 _UNREADABLE = (
     ValueError,
     KeyError,
@@ -111,13 +112,15 @@ def _packed(value: Any, arrays: dict[str, Any]) -> Any:
         case Mapping():
             return {"mapping": {key: _packed(item, arrays) for key, item in value.items()}}
         case tuple():
-            return [item if isinstance(item, str) else _packed(item, arrays) for item in value]
+            return [item if isinstance(item, _PLAIN) else _packed(item, arrays) for item in value]
     return value
 
 
 def _unpacked(value: Any, arrays: Mapping[str, Any]) -> Any:
     if isinstance(value, list):
-        return tuple(item if isinstance(item, str) else _unpacked(item, arrays) for item in value)
+        return tuple(
+            item if isinstance(item, _PLAIN) else _unpacked(item, arrays) for item in value
+        )
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()

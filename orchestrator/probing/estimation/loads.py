@@ -94,16 +94,14 @@ def prior_variances(
     model: Model, linear: Linearisation, members: Sequence[Sequence[int] | IndexArray]
 ) -> RealArray:
     """Of the p and of the q into each of these sets of ports."""
-    at, causes = model.x, model.placement.causes
+    at, ports = model.x, len(model.placement.causes.p)
+    gains = np.zeros(at.count)
     entries = np.concatenate([at.load_p, at.load_q, at.gaps])
-    to_effects = sparse.csr_array(
-        (linear.gains[entries], (at.effects[entries], entries)),
-        (linear.gradients.shape[0], at.count),
-    )
-    by_effect, sums = to_effects @ model.prior.factor, _summing(members, len(causes.p))
-    return np.array(
-        [(sums @ by_effect[part]).power(2).sum(axis=1) for part in (causes.p, causes.q)]
-    )
+    gains[entries] = linear.gains[entries]
+    both = [*members, *(np.add(each, ports) for each in members)]  # q follows p among the effects
+    summed = _summing(both, linear.gradients.shape[0]) @ model.to_effects(gains)
+    rows = np.repeat(np.arange(len(both)), np.diff(summed.indptr))
+    return np.bincount(rows, summed.data**2, len(both)).reshape(2, -1).astype(float)
 
 
 def _summing(members: Sequence[Sequence[int] | IndexArray], ports: int) -> sparse.csr_array:

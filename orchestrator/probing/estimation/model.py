@@ -149,7 +149,7 @@ class Model:
         factor, placement = self.prior.factor, self.placement
         entries = np.repeat(np.arange(self.x.count), np.diff(factor.indptr))
         effects, count = self.x.effects[entries], placement.causes.count + placement.channels.count
-        order = np.argsort(effects, kind="stable")
+        order = np.lexsort((factor.indices, effects))
         starts = np.searchsorted(effects[order], np.arange(count + 1))
         pattern = sparse.csr_array(
             (factor.data[order], factor.indices[order], starts), (count, self.prior.size)

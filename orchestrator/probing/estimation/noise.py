@@ -194,8 +194,8 @@ class Noise:
         names = [
             f"{SENSOR_KINDS[q]} {devices[p].id}" for q, p in zip(quantities, points, strict=True)
         ]
-        scales = np.array(
-            [variances.scale(name) * variances.scale(name.partition(" ")[0]) for name in names]
+        scales = (
+            variances.scales(names) * np.array([*map(variances.scale, SENSOR_KINDS)])[quantities]
         )
         return Disturbances(effects[:, None], scales * sigmas**2, names)
 

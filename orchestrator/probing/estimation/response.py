@@ -27,9 +27,9 @@ def own_responses(
     if not ids:
         return ()
     flow = _with_yielding_sites(placement, mean_flow(flow))
-    changes = np.zeros((placement.causes.count, 2, len(ids)))
-    changes[placement.causes.p, 0] = changes[placement.causes.q, 1] = outputs
-    changes, sensitivity = changes.reshape(len(changes), -1), Sensitivity(placement.causes, flow)
+    changes = np.zeros((placement.causes.count, 2 * len(ids)))
+    changes[placement.causes.p, : len(ids)] = changes[placement.causes.q, len(ids) :] = outputs
+    sensitivity = Sensitivity(placement.causes, flow)
     if is_reduced(placement):
         extension, reduced = sensitivity.reduced_response(placement.skeleton, changes)
         states = extension @ reduced

@@ -152,11 +152,13 @@ class _PastCycle:
         case, snapshot = self.case, self.snapshot
         model = case.model(loads)
         at, x = model.x, model.prior.values(model.recalled)
-        x[at.load_p], x[at.load_q] = snapshot.loads[:2]
         x[np.concatenate([at.source, at.taps, at.capacitors])] = snapshot.controls
-        flow = model.flow(x)
-        residuals = model.residuals(x, flow)
-        linear = linearise(model, flow, residuals)
+        expected = model.flow(x)
+        x[at.load_p], x[at.load_q] = snapshot.loads[:2]
+        residuals = model.residuals(x, model.flow(x, expected.port_voltages))
+        # At the expected loads: the estimated ones carry this cycle's noise, and a Jacobian that
+        # did would overstate every impedance.
+        linear = linearise(model, expected, residuals)
         moved = np.bincount(at.effects, linear.gains * (x - model.prior.centre))
         from_centre = linear.gradients.transposed_times(moved)
         return model, linear.mean_rows, linear.noise.mean_whitener @ (residuals[0] + from_centre)

@@ -7,9 +7,7 @@ a new name and starts afresh, while all else keeps what was learned.
 import zlib
 from functools import lru_cache
 
-import numpy as np
-
-from orchestrator.grid.feeder import ComplexArray
+from orchestrator.grid.feeder import GROUND, ComplexArray
 from orchestrator.grid.ports import load_port
 from orchestrator.probing.placement import Placement
 
@@ -22,9 +20,14 @@ def equipment_names(placement: Placement) -> dict[str, list[str]]:
     uncertainty, layout, names = placement.uncertainty, placement.layout, {}
     loads = [load_port(placement.feeder, load) for load in placement.loads]
     exponent = _digest(uncertainty.load_exponent, uncertainty.load_exponent_sigma)
-    lines = [x.name + _digest(uncertainty.line_error, x.impedance) for x in layout.lines]
+    live = (layout.from_nodes != GROUND) | (layout.to_nodes != GROUND)
+    impedances = _sizes(layout.impedances * live[:, None])
+    lines = [
+        line.name + _digest(uncertainty.line_error, size)
+        for line, size in zip(layout.lines, impedances, strict=True)
+    ]
     units = [
-        unit.name + _digest(uncertainty.transformer_error, unit.admittance)
+        unit.name + _digest(uncertainty.transformer_error, *_sizes(unit.admittance[None]))
         for unit in layout.service_transformers
     ]
     for part in "pq":
@@ -43,9 +46,11 @@ def equipment_names(placement: Placement) -> dict[str, list[str]]:
     return names
 
 
-def _digest(*facts: ComplexArray | float | str | None) -> str:
+def _sizes(matrices: ComplexArray) -> list[str]:
     # Rounded, so that another machine's last digits do not pass for a change.
-    rounded = [
-        f"{abs(x).sum():.5g} {x.real.sum():.5g}" if isinstance(x, np.ndarray) else x for x in facts
-    ]
-    return f"{DIGEST_MARK}{zlib.crc32(repr(rounded).encode()):08x}"
+    sums = (part.sum(axis=(1, 2)).tolist() for part in (abs(matrices), matrices.real))
+    return [f"{size:.5g} {real:.5g}" for size, real in zip(*sums, strict=True)]
+
+
+def _digest(*facts: float | str | None) -> str:
+    return f"{DIGEST_MARK}{zlib.crc32(repr(list(facts)).encode()):08x}"

@@ -1,0 +1,1 @@
+"""What the numerical steps of a cycle cost."""

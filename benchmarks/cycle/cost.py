@@ -1,0 +1,130 @@
+"""The CPU time and memory of `estimate`, `plan` and `check`.
+
+python -m benchmarks.cycle.cost release    # beside 0.1.0, from git history, on IEEE 8500
+python -m benchmarks.cycle.cost growth     # as the feeder and its devices grow
+python -m benchmarks.cycle.cost profile    # where the time goes on IEEE 8500
+
+Each step runs cold, in a process of its own on one thread, with 16 slots and default PMUs.
+"""
+
+import argparse
+import csv
+import json
+import os
+import pstats
+import subprocess
+import sys
+import tarfile
+from dataclasses import asdict
+from io import BytesIO
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from orchestrator import load_campaign
+from orchestrator.campaign.starter.starter import starter_campaign
+from simulators.plant import Plant
+from tests.support import ROOT, SHARED
+from tests.support.cycles import random_probes
+
+RELEASE = "04ff0cd"
+FEEDERS = {  # an inverter for every 85 nodes
+    "IEEE 123": ("ieee123/IEEE123Master.dss", 3),
+    "EPRI Ckt5": ("epri_ckt5/Master_ckt5.dss", 40),
+    "IEEE 8500": ("ieee8500/Master.dss", 100),
+}
+STEPS = ("estimate", "plan", "check")
+SLOTS, PROFILE_ROWS = 16, 25
+
+
+def write_inputs(name, folder):
+    """A campaign for each model, and a cycle drawn from the stated one. Gives the nodes."""
+    path, count = FEEDERS[name]
+    placed = starter_campaign(SHARED / "feeders" / path, inverters=count)
+    learned = {
+        "name": "cost",
+        "feeder": str(placed.feeder),
+        "data": "phasor",
+        "slots": SLOTS,
+        "meters": [each.model_dump(include={"id", "bus"}) for each in placed.meters],
+        "inverters": [x.model_dump(include={"id", "bus", "kind", "kva"}) for x in placed.inverters],
+    }
+    (folder / "learned.yaml").write_text(json.dumps(learned))
+    (folder / "stated.yaml").write_text(json.dumps(learned | {"uncertainty": {"load_prior": 0.3}}))
+    campaign = load_campaign(folder / "stated.yaml")
+    cycle = Plant(campaign, 0).probe(random_probes(campaign, np.random.default_rng(0), SLOTS))
+    rows = [asdict(reading) for reading in cycle.readings]
+    with (folder / "readings.csv").open("w", newline="") as file:
+        table = csv.DictWriter(file, rows[0])
+        table.writeheader()
+        table.writerows(rows)
+    (folder / "loads.json").write_text(json.dumps({k: v.real for k, v in cycle.loads.items()}))
+    return len(campaign.grid.nodes)
+
+
+def measured(step, folder, model, *more, source=ROOT):
+    script = Path(__file__).with_name("step.py")
+    call = [sys.executable, script, step, folder, f"{model}.yaml", *more]
+    environment = os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
+    return json.loads(subprocess.check_output(call, env=environment, cwd=source))
+
+
+def print_row(*cells):
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print(f"| {' | '.join(texts)} |", flush=True)
+
+
+def release(folder, steps):
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    with tarfile.open(fileobj=BytesIO(archive)) as files:
+        files.extractall(folder / RELEASE, filter="data")
+    write_inputs("IEEE 8500", folder)
+    heads = "CPU, s", "Times faster", "Peak, MB", "Share", "Error, kW", "Coverage", "Learned, MB"
+    print_row("Step", "Code", *heads)
+    for step in steps:
+        then = measured(step, folder, "stated", source=folder / RELEASE)
+        now = {model: measured(step, folder, model) for model in ("stated", "learned")}
+        for name, each in ({RELEASE: then} | now).items():
+            cpu_s, peak_mb, *accuracy = each.values()
+            ratios = then["cpu_s"] / cpu_s, peak_mb / then["peak_mb"]
+            print_row(step, name, cpu_s, ratios[0], round(peak_mb), ratios[1], *accuracy)
+
+
+def growth(folder, steps):
+    print_row("Step", "Feeder", "Nodes", "CPU, s", "Peak, MB", "Their powers of the nodes")
+    before = {}
+    for name in FEEDERS:
+        nodes = write_inputs(name, folder)
+        for step in steps:
+            each = measured(step, folder, "learned")
+            sizes = {"time": each["cpu_s"], "memory": each["peak_mb"]}
+            sizes |= {"learned": each["learned_mb"]} if "learned_mb" in each else {}
+            logs, cells = np.log([nodes, *sizes.values()]), []
+            for start, earlier in zip(FEEDERS, before.setdefault(step, []), strict=False):
+                powers = zip(sizes, (logs - earlier)[1:] / (logs - earlier)[0], strict=True)
+                cells.append(f"from {start}: " + ", ".join(f"{k} {x:.2f}" for k, x in powers))
+            before[step].append(logs)
+            print_row(step, name, nodes, each["cpu_s"], round(each["peak_mb"]), "; ".join(cells))
+
+
+def profile(folder, steps):
+    write_inputs("IEEE 8500", folder)
+    for step in steps:
+        measured(step, folder, "learned", folder / "profile")
+        statistics = pstats.Stats(str(folder / "profile")).sort_stats("cumulative")
+        statistics.print_stats("orchestrator", PROFILE_ROWS)
+
+
+def main():
+    runs = {run.__name__: run for run in (release, growth, profile)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", choices=runs)
+    parser.add_argument("--steps", nargs="+", choices=STEPS, default=STEPS)
+    options = parser.parse_args()
+    with TemporaryDirectory() as folder:
+        runs[options.run](Path(folder), options.steps)
+
+
+if __name__ == "__main__":
+    main()
