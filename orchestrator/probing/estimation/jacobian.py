@@ -63,6 +63,7 @@ def by_slot(model: Model) -> bool:
 
 def linearise(model: Model, flow: Flow, residuals: RealArray | None) -> Linearisation:
     """Without `residuals`, the loads are taken to jump as much as they usually do."""
+    flow = model.steadied(flow)
     placement, at_mean, gains = model.placement, mean_flow(flow), model.gains(flow)
     shared, to_effects = gradients_at(placement, at_mean), model.to_effects(gains.mean(axis=0))
     if by_slot(model):

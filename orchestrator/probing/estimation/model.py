@@ -1,5 +1,6 @@
 """From the parameters x to the readings h(x) that they imply: one power flow for each slot."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +25,7 @@ from orchestrator.probing.placement import Placement
 
 UNREAD_PU = 0.1  # how far a voltage or an angle that was not read may be from its other slots
 SMALLEST_REACH = 0.05  # of the feeder's load: a real load may well double, and still be linear
+LEAST_STEP = 3.0  # times its noise: an input that swings less is taken to stand still
 
 
 class Model:
@@ -113,6 +115,26 @@ class Model:
         """Take these for the readings, in a model of a cycle that is only planned."""
         self.measured = np.where(self.present, predicted, np.nan)
 
+    def steadied(self, flow: Flow) -> Flow:
+        """With each input that moved by no more than its noise held at its mean.
+
+        The voltages do not answer to a sensor's noise. A Jacobian that took it for a probe would
+        read that silence as an impedance of zero.
+        """
+        if not self._still.any():
+            return flow
+        power = flow.injections.power_kva.copy()
+        read = power[len(self.placement.loads) :]
+        for part, still in zip((read.real, read.imag), self._still, strict=True):
+            part[still] = part[still].mean(axis=1, keepdims=True)
+        return solve(
+            flow.network,
+            flow.connections,
+            replace(flow.injections, power_kva=power),
+            start=flow.port_voltages,
+            tolerance_pu=self._tolerance_pu,
+        )
+
     def gains(self, flow: Flow) -> RealArray:
         """How far a unit of each entry of x moves its effect, by slot."""
         at, loads = self.x, len(self.placement.loads)
@@ -123,7 +145,10 @@ class Model:
         per_exponent = flow.port_power_kva[:loads].T * np.log(u_pu)
         gains[:, at.exponent_p], gains[:, at.exponent_q] = per_exponent.real, per_exponent.imag
         gains[:, at.gaps] = self.gaps.slots == np.arange(len(u_pu))[:, None]
-        gains[:, at.input_gain_p], gains[:, at.input_gain_q] = -self.inputs
+        inputs = np.where(
+            self._still[:, None], self.inputs.mean(axis=1, keepdims=True), self.inputs
+        )
+        gains[:, at.input_gain_p], gains[:, at.input_gain_q] = -inputs
         # As predicted, not as read: a regressor that carried the noise would bias the fit.
         true_values = self.placement.channels.values(flow.network, flow.state)
         gains[:, at.channel_errors], gains[:, at.response_errors] = self._per_error(true_values)
@@ -142,6 +167,15 @@ class Model:
         from_first = values - values[0]
         from_first -= 2 * np.pi * np.rint(from_first * self._angles / (2 * np.pi))
         return np.array([np.where(self._relative, values, 1), from_first - from_first.mean(axis=0)])
+
+    @cached_property
+    def _still(self) -> Mask:
+        """By p or q, and input: whether a learned model puts its swing down to noise."""
+        placement = self.placement
+        scale = max(self.knowledge.variances.scale("power"), 1.0)
+        noise_kw = placement.noise[P, placement.inputs] * scale**0.5
+        swing_kw = self.observations.values[P : Q + 1][:, :, placement.inputs].std(axis=1)
+        return np.asarray((swing_kw > 0) & (swing_kw < LEAST_STEP * noise_kw) & (not self.stated))
 
     @cached_property
     def _by_effect(self) -> tuple[IndexArray, RealArray, sparse.csr_array]:
