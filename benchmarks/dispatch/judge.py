@@ -43,7 +43,7 @@ class Judge:
         rated |= {f"transformer.{unit.name}" for unit in grid.transformers}
         self._rated = np.array([name.lower() in rated for name in dss.PDElements.AllNames()])
         self.go_to(moment, taps_of(plant))
-        self._slopes = self._slopes_under_export()
+        self._per_kw = self._per_kw_under_export()
 
     def go_to(self, moment, taps):
         """The regulators settle there from these taps, with the inverters idle."""
@@ -57,16 +57,16 @@ class Judge:
     def excess(self, export_kw):
         """What the export adds beyond each limit, before the regulators answer it or after."""
         together = worst = self._at(export_kw)
-        linear = together - np.minimum(self._slopes, 0) @ export_kw
-        tightest = np.argsort(-linear / (abs(self._slopes) @ export_kw + 1e-12))[:100]
-        subsets = dict.fromkeys(map(tuple, self._slopes[tightest] > 0))
+        linear = together - np.minimum(self._per_kw, 0) @ export_kw
+        tightest = np.argsort(-linear / (abs(self._per_kw) @ export_kw + 1e-12))[:100]
+        subsets = dict.fromkeys(map(tuple, self._per_kw[tightest] > 0))
         for subset in [x for x in subsets if not all(x)][:SUBSETS]:
             worst = np.maximum(worst, self._at(export_kw * subset))
         return Excess(together, worst)
 
     def envelopes(self, sharing):
         """The widest that it finds within the limits, with no margin."""
-        pressures, held = np.maximum(self._slopes, 0), []
+        rises_per_kw, held = np.maximum(self._per_kw, 0), []
         export_kw = self.rated_kw / 2
         for attempt in range(10 * CORRECTIONS):
             worst = self.excess(export_kw).worst
@@ -74,8 +74,8 @@ class Judge:
                 held.append(export_kw)
                 if attempt >= CORRECTIONS - 1:
                     break
-            room = np.maximum(pressures @ export_kw - worst, 0)
-            shared_kw = IN_HAND * SHARING[sharing](pressures, room, self.rated_kw)
+            headroom = np.maximum(rises_per_kw @ export_kw - worst, 0)
+            shared_kw = IN_HAND * SHARING[sharing](rises_per_kw, headroom, self.rated_kw)
             shrunk_kw = np.minimum(shared_kw, IN_HAND * export_kw)
             export_kw = shared_kw if attempt < CORRECTIONS else shrunk_kw
         return max(held, key=sum, default=0 * export_kw)
@@ -110,12 +110,12 @@ class Judge:
             if control.TapNumber() != tap:
                 control.TapNumber(tap)
 
-    def _slopes_under_export(self):
+    def _per_kw_under_export(self):
         export_kw = self.rated_kw / 2
         before = self._solved(export_kw, regulate=False)
         steps = export_kw + np.eye(len(export_kw))
-        slopes = np.array([self._solved(x, regulate=False) - before for x in steps]).T
-        return slopes * (abs(slopes) * self.rated_kw > NEGLIGIBLE_PU)
+        per_kw = np.array([self._solved(x, regulate=False) - before for x in steps]).T
+        return per_kw * (abs(per_kw) * self.rated_kw > NEGLIGIBLE_PU)
 
 
 def taps_of(plant):

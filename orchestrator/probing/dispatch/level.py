@@ -38,7 +38,7 @@ class Level:
     mean: float
     relative_sigma: float
     whole: bool
-    """The sigma covers all that an hour's total varies by, each bus's own whims included."""
+    """The sigma covers all that an hour's total varies by, with each bus's own part of that."""
 
 
 def level_ahead(knowledge: Knowledge) -> Level | None:

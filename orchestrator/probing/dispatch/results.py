@@ -92,7 +92,7 @@ class Envelope(Result):
 
 
 class Headroom(Result):
-    """How far a bus's voltages stay from their limits with the inverters idle, doubt included."""
+    """How far a bus's voltages stay from their limits with the inverters idle, less the margin."""
 
     bus: str
     rise_pu: float
@@ -111,7 +111,7 @@ class Assurance(Result):
     outside_limits: bool
     """The feeder is expected to break a limit even with every inverter idle."""
     at_risk: tuple[Breach, ...]
-    """The likeliest of the limits that have no room to spare with every inverter idle."""
+    """The likeliest of the limits that have no headroom to spare with every inverter idle."""
     summary: str
 
 

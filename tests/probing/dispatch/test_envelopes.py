@@ -158,17 +158,17 @@ def test_a_confidence_that_the_draws_cannot_show_is_refused():
 
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 2**31))
-def test_both_rules_stay_in_the_room_and_leave_none_that_one_could_use(seed):
+def test_both_rules_stay_in_the_headroom_and_leave_none_that_one_could_use(seed):
     random = np.random.default_rng(seed)
-    pressures = random.random((6, 5)) * (random.random((6, 5)) < 0.5)
-    room, largest = random.random(6) * (random.random(6) < 0.9), 3 * random.random(5)
-    equal, most = (rule(pressures, room, largest) for rule in (equal_shares, greatest_total))
+    per_kw = random.random((6, 5)) * (random.random((6, 5)) < 0.5)
+    headroom, largest = random.random(6) * (random.random(6) < 0.9), 3 * random.random(5)
+    equal, most = (rule(per_kw, headroom, largest) for rule in (equal_shares, greatest_total))
 
     assert most.sum() >= equal.sum() - 1e-6
     for ranges in (equal, most):
-        slack = room - pressures @ ranges
+        slack = headroom - per_kw @ ranges
         assert slack.min() > -1e-6
-        assert (pressures[slack < 1e-6].any(axis=0) | np.isclose(ranges, largest)).all()
+        assert (per_kw[slack < 1e-6].any(axis=0) | np.isclose(ranges, largest)).all()
 
 
 @pytest.mark.parametrize("q_kvar", [-150, 150])
@@ -192,7 +192,7 @@ def test_an_overloaded_branch_stops_no_export_elsewhere_that_only_swings_its_ang
 
 
 def test_sensors_that_all_read_a_sigma_low_for_good_still_leave_the_confidence(tmp_path):
-    uncertainty = CERTAIN | {"source_error_pu": 0.02, "u_bias_pu": 0.004, "u_noise_pu": 1e-5}
+    uncertainty = CERTAIN | {"source_error_pu": 0.02, "u_bias_pu": 0.004, "power_noise_kw": 5}
     rules = {"source_change_pu": 0.005}
     campaign = chain(3).campaign(
         tmp_path, [3], kva=9000, uncertainty=uncertainty, envelopes=rules, dispatch_every_min=60

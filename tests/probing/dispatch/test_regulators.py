@@ -104,7 +104,9 @@ def test_a_tap_that_the_utility_reports_may_still_move(tmp_path):
     )
 
 
-@pytest.mark.parametrize("control", ["reversible=yes", "ptphase=max", "bus=west", "ldc_z=2"])
+@pytest.mark.parametrize(
+    "control", ["reversible=yes", "ptphase=max", "bus=west", "ldc_z=2", "band=0"]
+)
 def test_a_control_that_does_more_than_hold_its_own_winding_has_no_relay(tmp_path, control):
     assert town(tmp_path, control=control).grid.transformers[0].tap.relay is None
 

@@ -26,7 +26,7 @@ class RelaySettings:
             or not value("ptphase").isdigit()
             or any(value(mode).startswith(("y", "t")) for mode in ("reversible", "cogen"))
             or float(value("ldc_z"))
-            or not float(value("ctprim"))
+            or not all(float(value(key)) > 0 for key in ("vreg", "band", "ptratio", "ctprim"))
         ):
             return None
         bus = value("bus")
