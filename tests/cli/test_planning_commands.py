@@ -64,3 +64,17 @@ def test_plot_draws_a_picture(tmp_path, command, label, moving):
 def test_a_bad_plot_file_is_refused_before_the_work(tmp_path, name, cause):
     with pytest.raises(InputError, match=cause):
         invoke("check", "unread.yaml", "--plot", tmp_path / name)
+
+
+def test_check_and_advise_take_a_meter_history(tmp_path):
+    path, history = (
+        chain(3).campaign_file(tmp_path, [2], slots=2, uncertainty={}),
+        tmp_path / "ami.csv",
+    )
+    hours = [f"2026-01-{1 + k // 24:02}T{k % 24:02}:00:00Z,{20 + k % 7},30,25" for k in range(120)]
+    history.write_text("\n".join(["time,1,2,3", *hours]))
+    assert "With a typical history" in words(invoke("check", path))
+    assert "This meter history brings" in words(invoke("check", path, "--meter-history", history))
+    assert "A flow meter at" in words(invoke("advise", path, "--meter-history", history, "-k", 0))
+    with pytest.raises(InputError, match=r"missing\.csv"):
+        invoke("check", path, "--meter-history", tmp_path / "missing.csv")

@@ -1,9 +1,15 @@
 """A check is built on only while its inputs hold, and not for long."""
 
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import pytest
 
 from orchestrator.campaign.state import FeederState
 from orchestrator.probing.assessment.report import CheckReport
+from orchestrator.service.cycle.participants import fitted_to_lead
+from orchestrator.service.numerics import Numerics
 from orchestrator.service.recent_checks import MOST_REUSES, RecentChecks
 from tests.support.line_tables import chain
 
@@ -32,3 +38,11 @@ def test_a_check_falls_with_its_inputs(kept, change):
     state = FeederState(switches={"tie": True}) if change == "switches" else None
     assert checks.take(now, PRESENT[: 1 if change == "devices" else 2], state) is None
     assert checks.take(campaign, PRESENT, None) is None
+
+
+def test_the_service_builds_on_its_last_check(tmp_path):
+    campaign = chain(2).campaign(tmp_path, [2], slots=2)
+    with ThreadPoolExecutor(1) as executor:
+        check = partial(Numerics(executor).check, present=PRESENT, state=None, calibration=None)
+        first, second = (asyncio.run(check(fitted_to_lead(campaign), None, seed=k)) for k in (0, 1))
+    assert second.rank is first.rank
