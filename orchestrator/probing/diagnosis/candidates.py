@@ -43,6 +43,9 @@ class Candidates:
         self._effect[channels.quantity, channels.point] = causes.count + np.arange(channels.count)
         self._effect[P : Q + 1, placement.inputs] = causes.p[loads:], causes.q[loads:]
         self._read: NDArray[np.bool_] = ~np.isnan(self._values) & (self._effect >= 0)[:, None]
+        # A test by a sensor's own noise would find that the voltages do not follow it.
+        self._steady = np.nan_to_num(self._values)
+        self._steady[P : Q + 1, :, placement.inputs] = fit.model.steady_inputs
         self._was_read = np.logical_or.reduce(self._read, axis=1)
         # Equal values in every slot are evidence of their own.
         highest, lowest = (each.reduce(self._values, axis=1) for each in (np.fmax, np.fmin))
@@ -108,7 +111,7 @@ class Candidates:
         yield replace(free, threshold=_frozen_threshold(amounts)) if stuck else free
         yield Suspect(finding, remedied, tests.constant(effects), tests.threshold(len(effects)))
         if part == "power":
-            series = np.nan_to_num(self._values[places[0], :, places[1]])
+            series = self._steady[places[0], :, places[1]]
             yield Suspect(finding, remedied, tests.shaped(effects, series), tests.threshold(1))
 
     def sensor_pairs(self) -> Iterator[Suspect]:
@@ -199,7 +202,7 @@ class Candidates:
         """For each inverter: a quick test of an error in proportion to its own steps."""
         placement = self._placement
         effects = self._effect[P : Q + 1, placement.inputs]
-        series = np.nan_to_num(self._values[P : Q + 1][:, :, placement.inputs])
+        series = self._fit.model.steady_inputs
         ids = [placement.point_devices[point].id for point in placement.inputs]
         ids_once, owners = np.unique(ids, return_inverse=True)
         statistics = self._tests.in_contrasts(

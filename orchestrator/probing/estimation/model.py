@@ -115,6 +115,11 @@ class Model:
         """Take these for the readings, in a model of a cycle that is only planned."""
         self.measured = np.where(self.present, predicted, np.nan)
 
+    @cached_property
+    def steady_inputs(self) -> RealArray:
+        """By p or q, slot and input, as `steadied` has them."""
+        return np.where(self._still[:, None], self.inputs.mean(axis=1, keepdims=True), self.inputs)
+
     def steadied(self, flow: Flow) -> Flow:
         """With each input that moved by no more than its noise held at its mean.
 
@@ -145,10 +150,7 @@ class Model:
         per_exponent = flow.port_power_kva[:loads].T * np.log(u_pu)
         gains[:, at.exponent_p], gains[:, at.exponent_q] = per_exponent.real, per_exponent.imag
         gains[:, at.gaps] = self.gaps.slots == np.arange(len(u_pu))[:, None]
-        inputs = np.where(
-            self._still[:, None], self.inputs.mean(axis=1, keepdims=True), self.inputs
-        )
-        gains[:, at.input_gain_p], gains[:, at.input_gain_q] = -inputs
+        gains[:, at.input_gain_p], gains[:, at.input_gain_q] = -self.steady_inputs
         # As predicted, not as read: a regressor that carried the noise would bias the fit.
         true_values = self.placement.channels.values(flow.network, flow.state)
         gains[:, at.channel_errors], gains[:, at.response_errors] = self._per_error(true_values)

@@ -170,3 +170,16 @@ def test_damaged_bytes_are_no_calibration(learned):
     for damaged in (b"", stored[:middle], stored[:middle] + b"\xff\x00" + stored[middle + 2 :]):
         with pytest.raises(InputError, match="damaged"):
             Calibration.from_bytes(damaged)
+
+
+def test_the_noise_of_inverters_that_stand_still_is_no_probe():
+    campaign = configured("demo", power_noise_kw=10.0, u_noise_pu=2e-5)
+    sharp = {"reads": "output", "u_resolution_pu": 0}
+    inverters = tuple(each.model_copy(update=sharp) for each in campaign.inverters)
+    campaign = campaign.model_copy(update={"inverters": inverters})
+    still = [dict.fromkeys((each.id for each in inverters), 0j)] * 24
+    for seed in range(2):
+        result = estimate(campaign, Plant(campaign, seed).probe(still, START.timestamp()).readings)
+        assert (result.good, result.findings) == (True, ())
+        # Taken for a probe, it shrinks the lines by 2 to 4%.
+        assert np.mean(list(result.line_scales.values())) == pytest.approx(1, abs=0.01)
