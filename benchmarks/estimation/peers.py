@@ -18,13 +18,13 @@ def _lines(feeder):
 
 def _power_measurements(campaign, readings):
     """Node, injection in kVA and its sigma: the readings, then the prior as pseudo-measurements."""
-    feeder, doubt = campaign.grid, campaign.uncertainty
+    feeder, uncertainty = campaign.grid, campaign.uncertainty
     for r in readings:
-        yield feeder.phase_nodes[r.bus][""], complex(r.p_kw, r.q_kvar), doubt.power_noise_kw
+        yield feeder.phase_nodes[r.bus][""], complex(r.p_kw, r.q_kvar), uncertainty.power_noise_kw
     metered = {r.bus for r in readings}
-    for load in feeder.loads if doubt.load_prior else ():
+    for load in feeder.loads if uncertainty.load_prior else ():
         if load.bus not in metered:
-            yield load.node, -complex(load.p_kw, load.q_kvar), doubt.load_prior * load.kva
+            yield load.node, -complex(load.p_kw, load.q_kvar), uncertainty.load_prior * load.kva
 
 
 class Pandapower:
@@ -37,12 +37,14 @@ class Pandapower:
             pandapower.create_line_from_parameters(net, start, end, 1, ohms.real, ohms.imag, 0, 1)
 
     def measure(self, readings):
-        net, doubt = self._net, self._campaign.uncertainty
+        net, uncertainty = self._net, self._campaign.uncertainty
         rows = []
         for r in readings:
             node = self._campaign.grid.phase_nodes[r.bus][""]
-            rows.append(("v", node, r.u_pu, math.hypot(doubt.u_noise_pu, doubt.u_bias_pu)))
-            rows.append(("va", node, r.theta_deg, doubt.theta_noise_deg))
+            rows.append(
+                ("v", node, r.u_pu, math.hypot(uncertainty.u_noise_pu, uncertainty.u_bias_pu))
+            )
+            rows.append(("va", node, r.theta_deg, uncertainty.theta_noise_deg))
         for node, kva, sigma in _power_measurements(self._campaign, readings):
             rows += [("p", node, -kva.real / 1e3, sigma / 1e3)]
             rows += [("q", node, -kva.imag / 1e3, sigma / 1e3)]
@@ -62,7 +64,7 @@ class Pandapower:
 
 class PowerGridModel:
     def __init__(self, campaign, readings):
-        feeder, doubt = campaign.grid, campaign.uncertainty
+        feeder, uncertainty = campaign.grid, campaign.uncertainty
         volts, nodes = feeder.nodes[0].base_kv * 1e3, np.arange(len(feeder.nodes))
         ids = iter(range(10**6))
 
@@ -93,7 +95,7 @@ class PowerGridModel:
                 "sym_voltage_sensor",
                 len(readings),
                 measured_object=[feeder.phase_nodes[r.bus][""] for r in readings],
-                u_sigma=doubt.u_noise_pu * volts,
+                u_sigma=uncertainty.u_noise_pu * volts,
                 u_measured=[r.u_pu * volts for r in readings],
                 u_angle_measured=np.radians([r.theta_deg for r in readings]),
             ),

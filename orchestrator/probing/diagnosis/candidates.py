@@ -139,7 +139,11 @@ class Candidates:
     def angle_reference(self) -> Iterator[Suspect]:
         """All angles off by the same amount. A learned model always allows for that."""
         effects = self._effect[THETA, self._was_read[THETA]]
-        if len(effects) > 1 and self._fit.model.stated and not self._case.doubts.angle_reference:
+        if (
+            len(effects) > 1
+            and self._fit.model.stated
+            and not self._case.suspicions.angle_reference
+        ):
             explains = self._tests.shaped(
                 effects.tolist(), np.ones((len(effects), len(self._slots)))
             )
@@ -172,13 +176,13 @@ class Candidates:
 
     def lines(self) -> Iterator[Suspect]:
         """An impedance far from the feeder file's."""
-        causes, doubts, tests = self._placement.causes, self._case.doubts, self._tests
+        causes, suspicions, tests = self._placement.causes, self._case.suspicions, self._tests
         throughout = np.maximum(
             tests.from_slot[0, causes.line_r], tests.from_slot[0, causes.line_x]
         )
         for (index,) in _leads(throughout, 2 * LEADS) + _leads(self._strain(), LEADS):
             line = self._placement.layout.lines[index]
-            if line.is_switch or line.name in doubts.lines:
+            if line.is_switch or line.name in suspicions.lines:
                 continue
             message = (
                 f"line {line.name}: the voltage response contradicts its impedance, or that of "
@@ -186,7 +190,9 @@ class Candidates:
             )
             yield Suspect(
                 Finding(kind="line", subject=line.name, message=message),
-                replace(self._case, doubts=replace(doubts, lines=doubts.lines | {line.name})),
+                replace(
+                    self._case, suspicions=replace(suspicions, lines=suspicions.lines | {line.name})
+                ),
                 tests.of_line(index),
                 tests.threshold(2),
             )

@@ -1,4 +1,4 @@
-"""Either-or mistakes, which no slope can describe: switch states, phase labels and signs."""
+"""Either-or mistakes, which no Jacobian can describe: switch states, phase labels and signs."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
@@ -56,7 +56,7 @@ def reversal(case: Case, device_id: str) -> tuple[Case, Suspect]:
 
 def turned_angles(case: Case) -> Suspect | None:
     """All angles far from the feeder file's together, which no load could do."""
-    if case.doubts.angle_reference:
+    if case.suspicions.angle_reference:
         return None
     turn_rad = case.observations.mean().reference_angles(case.placement)[0]
     return shared_angle_offset(case) if abs(turn_rad) > OTHER_REFERENCE_RAD else None

@@ -55,7 +55,7 @@ def shared_angle_offset(case: Case) -> Suspect:
     remedied = replace(
         case,
         observations=case.observations.turned(turn_rad),
-        doubts=replace(case.doubts, angle_reference=True),
+        suspicions=replace(case.suspicions, angle_reference=True),
     )
     return Suspect(Finding(kind="reference", subject="angles", message=message), remedied)
 

@@ -9,7 +9,7 @@ from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.state import FeederState
 from orchestrator.grid.feeder import Feeder, RealArray
 from orchestrator.grid.switching import with_state
-from orchestrator.probing.estimation.equipment_prior import Doubts
+from orchestrator.probing.estimation.equipment_prior import Suspicions
 from orchestrator.probing.estimation.fit import MAX_ITERATIONS, Fit, fit
 from orchestrator.probing.estimation.jacobian import by_slot
 from orchestrator.probing.estimation.load_prior import LearnedLoads, LoadPrior, stated_loads
@@ -31,7 +31,7 @@ class Case:
     observations: Observations
     knowledge: Knowledge
     state: FeederState = field(default_factory=FeederState)
-    doubts: Doubts = Doubts()  # noqa: RUF009 - frozen
+    suspicions: Suspicions = Suspicions()  # noqa: RUF009 - frozen
 
     def fit(self, max_iterations: int = MAX_ITERATIONS) -> Fit:
         """A rough fit of the slots' mean first finds the taps, and the level that loads go with."""
@@ -41,7 +41,7 @@ class Case:
             if by_slot(model) or len(self.observations.slots) == 1:
                 return fit(model, max_iterations=max_iterations)
         blank = Knowledge(self.knowledge.at_s)
-        first = Model(self.placement, self.observations.mean(), expected, blank, self.doubts)
+        first = Model(self.placement, self.observations.mean(), expected, blank, self.suspicions)
         rough = fit(first, max_iterations=ROUGH_ITERATIONS, rough=True)
         xi = rough.xi + rough.step * rough.converged
         if not stated:
@@ -53,7 +53,7 @@ class Case:
         )
 
     def model(self, loads: LoadPrior) -> Model:
-        return Model(self.placement, self.observations, loads, self.knowledge, self.doubts)
+        return Model(self.placement, self.observations, loads, self.knowledge, self.suspicions)
 
     def expected_loads(self, level_sigma: float = UNKNOWN_LEVEL_SIGMA) -> LoadPrior:
         """Before any reading of this cycle."""

@@ -23,11 +23,7 @@ class Deviations:
 
 def deviations(model: Model, linear: Linearisation, spread: RealArray) -> Deviations:
     placement, flow = model.placement, linear.at_mean
-    causes, parameters, moved = (
-        placement.causes,
-        model.prior.factor @ spread,
-        linear.to_effects @ spread,
-    )
+    causes, moved = placement.causes, linear.to_effects @ spread
     state = linear.sensitivity.response(moved[: causes.count])
     injected = np.array([moved[causes.p], moved[causes.q]])
     if flow.injections.exponents is not None:
@@ -35,4 +31,4 @@ def deviations(model: Model, linear: Linearisation, spread: RealArray) -> Deviat
         power = flow.port_power_kva[:, 0]
         by_rise = np.array(flow.injections.exponents) * [power.real, power.imag]
         injected += by_rise[:, :, None] * relative_rise
-    return Deviations(parameters, state, -injected)
+    return Deviations(model.prior.factor @ spread, state, -injected)

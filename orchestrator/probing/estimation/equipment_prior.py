@@ -25,7 +25,7 @@ EXPONENT_SIGMA_Q = 2.0  # times that of p
 
 
 @dataclass(frozen=True)
-class Doubts:
+class Suspicions:
     """What a cycle's readings have called into question."""
 
     lines: frozenset[str] = frozenset()
@@ -45,17 +45,17 @@ def equipment_centre(placement: Placement, x: Parameters) -> RealArray:
 
 
 def equipment_terms(
-    placement: Placement, x: Parameters, knowledge: Knowledge, doubts: Doubts
+    placement: Placement, x: Parameters, knowledge: Knowledge, suspicions: Suspicions
 ) -> Iterator[Term]:
     uncertainty = placement.uncertainty
     yield Term.independent(x.source, uncertainty.source_error_pu)
     yield Term.independent(x.taps, TAP_SIGMA if uncertainty.stated else DAILY_TAP_SIGMA)
     yield Term.independent(x.capacitors, CAPACITOR_SIGMA)
     yield from _exponents(placement, x)
-    yield from _impedances(placement, x, doubts)
+    yield from _impedances(placement, x, suspicions)
     yield from _sensor_errors(placement, x)
     quantity = placement.channels.quantity
-    if doubts.angle_reference or not uncertainty.stated:
+    if suspicions.angle_reference or not uncertainty.stated:
         yield Term.shared(x.channel_errors[quantity == THETA], REFERENCE_SIGMA_RAD)
     if not uncertainty.stated:
         model_error = Term.independent(x.channel_errors, MODEL_ERROR[quantity])
@@ -85,14 +85,14 @@ def _exponents(placement: Placement, x: Parameters) -> Iterator[Term]:
         yield Term.shared(x.exponent_q, EXPONENT_SIGMA_Q * sigmas).lasting(["kq"])
 
 
-def _impedances(placement: Placement, x: Parameters, doubts: Doubts) -> Iterator[Term]:
+def _impedances(placement: Placement, x: Parameters, suspicions: Suspicions) -> Iterator[Term]:
     uncertainty, lines = placement.uncertainty, placement.layout.lines
     line_sigmas = uncertainty.line_error * np.array([not line.is_switch for line in lines])
-    doubted = SUSPECT_LINE_SIGMA * np.array([line.name in doubts.lines for line in lines])
+    suspected = SUSPECT_LINE_SIGMA * np.array([line.name in suspicions.lines for line in lines])
     names = equipment_names(placement)
     for kind, rows in (("r", x.line_r), ("x", x.line_x)):
         yield Term.independent(rows, line_sigmas).lasting(names[kind])
-        yield Term.independent(rows, doubted)
+        yield Term.independent(rows, suspected)
     for kind, rows in (("rt", x.transformer_r), ("xt", x.transformer_x)):
         yield Term.independent(rows, uncertainty.transformer_error).lasting(names[kind])
 

@@ -84,7 +84,7 @@ class LearnedLoads:
         return self._as_loads(self._habits.usual_kw) - self._shares * generated_kw[self._bus_of]
 
     def forecast(self, level_sigma: float, reference_pu: RealArray | float = 1.0) -> LoadPrior:
-        """From the buses' habits. `level_sigma` is the doubt that they all share."""
+        """From the buses' habits. `level_sigma` is the uncertainty that they all share."""
         habits = self._habits
         level = self._common(level_sigma * habits.with_level, self._tangents)
         terms = [level, *self._hourly(np.ones(len(habits.usual_kw)))]
@@ -157,9 +157,8 @@ class LearnedLoads:
         q_rows = count + np.arange(count)
         q_kvar = load_kw * np.hypot(TANGENT_SIGMA * self._tangents, TANGENT_FLOOR)
         variances, single = self._knowledge.variances, self._buses.single_phase[self._rows]
-        apart = np.sqrt(single / self._shares + UNBALANCE).clip(
-            0, 1
-        )  # how far each phase is on its own
+        # How far each phase is on its own.
+        apart = np.sqrt(single / self._shares + UNBALANCE).clip(0, 1)
         together, names = np.sqrt(1 - apart**2) * (apart < 0.99), _connection_names(self._buses)
         passing_kvar = np.hypot(q_kvar / 2, 0.1 * np.sqrt(self._shares) * moment_kw[self._bus_of])
         yield Term.shared(q_rows, q_kvar / 2).lasting(["vars"], SHARE_H)

@@ -12,7 +12,7 @@ from orchestrator.grid.network import SMALLEST_SCALE, Network, Settings
 from orchestrator.grid.powerflow import TOLERANCE_PU, Flow, Injections, solve
 from orchestrator.probing.channels import THETA, Mask, P, Q, U
 from orchestrator.probing.estimation.equipment_prior import (
-    Doubts,
+    Suspicions,
     equipment_centre,
     equipment_terms,
 )
@@ -37,7 +37,7 @@ class Model:
         observations: Observations,
         loads: LoadPrior,
         knowledge: Knowledge,
-        doubts: Doubts = Doubts(),  # noqa: B008 - frozen
+        suspicions: Suspicions = Suspicions(),  # noqa: B008 - frozen
     ) -> None:
         self.placement, self.observations = placement, observations
         self.loads, self.knowledge = loads, knowledge
@@ -60,7 +60,7 @@ class Model:
         centre[x.load_p], centre[x.load_q] = loads.centre_kva.real, loads.centre_kva.imag
         centre[x.gaps] = self.gaps.centres
         gaps = Term.independent(x.gaps, self.gaps.sigmas / observations.repeats**0.5)
-        terms = [*loads.terms, gaps, *equipment_terms(placement, x, knowledge, doubts)]
+        terms = [*loads.terms, gaps, *equipment_terms(placement, x, knowledge, suspicions)]
         self.prior = Prior(centre, terms, knowledge.columns)
         self.recalled = np.zeros(self.prior.size)
         """The mean of xi before this cycle's readings."""

@@ -16,7 +16,7 @@ from orchestrator.probing.estimation.model import Model
 from orchestrator.probing.estimation.results import Response
 from orchestrator.probing.placement import Placement
 
-SECOND_ORDER = 0.1  # of the feeder's drop: what the loads' sizes and exponents leave in doubt
+SECOND_ORDER = 0.1  # of the feeder's drop: what the loads' sizes and exponents leave uncertain
 
 
 def own_responses(

@@ -29,10 +29,19 @@ from orchestrator.probing.estimation.skew import skewed_loads
 from orchestrator.probing.placement import Placement
 
 UNDETERMINED_SHARE = 0.99  # of a prior that only stands in for none
+ADVICE = {
+    "sensor": "If this recurs, check that device",
+    "slot": "Nothing needs doing unless this recurs",
+    "line": "Check its length and conductor in the feeder file",
+    "switch": "Correct it in the feeder file, or in the feeder's state",
+    "phase": "Check that device's wiring, and its `phases`",
+    "calibration": "Error bars are wider for a few days. If the feeder has changed, update its file",
+}
 
 
 def summarise(fit: Fit, findings: Sequence[Finding]) -> Estimate:
     model, linear, usable = fit.model, fit.linear, fit.usable
+    findings = [_with_advice(finding) for finding in findings]
     quality = FitQuality(
         converged=fit.converged,
         iterations=fit.iterations,
@@ -88,6 +97,12 @@ def _with_hourly_means(
     for load, p_kw in zip(model.placement.loads, by_load, strict=True):
         moment_kw[load.bus] += p_kw
     return tuple(x.model_copy(update={"hourly_kw": x.p_kw - moment_kw[x.bus]}) for x in loads)
+
+
+def _with_advice(finding: Finding) -> Finding:
+    if finding.kind not in ADVICE:
+        return finding
+    return finding.model_copy(update={"message": f"{finding.message}. {ADVICE[finding.kind]}"})
 
 
 def _widened(factor: float) -> Finding:
