@@ -19,6 +19,7 @@ from orchestrator.grid.relay import Relay
 RealArray = NDArray[np.float64]
 ComplexArray = NDArray[np.complex128]
 IndexArray = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 GROUND = -1
 """Stands for ground wherever a node index is expected."""

@@ -19,8 +19,8 @@ from orchestrator.grid.skeleton import Skeleton
 COLUMNS_AT_ONCE = 16  # more would not stay in the cache
 
 
-class Causes:
-    """The quantities that may change, and the fixed patterns of their Jacobians.
+class Parameters:
+    """The parameters of a power flow that may change, and the fixed patterns of their Jacobians.
 
     In order: p and q into each port, the source's scale, each automatic tap's ratio, the state of
     each automatic capacitor and of each other shunt and, if asked for, the scale of each line's r
@@ -78,29 +78,31 @@ class Causes:
         )
 
     def currents(self, values: ComplexArray) -> sparse.csr_array:
-        """The current that a unit of each cause pushes into each node, a row per cause."""
+        """The current that a unit of each parameter pushes into each node, a row per parameter."""
         return with_values(self._blank, (values * self._live).view(np.float64))
 
 
 class Sensitivity:
     """The linearised feeder in one slot of a flow."""
 
-    def __init__(self, causes: Causes, flow: Flow, slot: int = 0) -> None:
+    def __init__(self, parameters: Parameters, flow: Flow, slot: int = 0) -> None:
         self._flow = flow
         self._state = np.append(flow.state[:, slot], 0)  # so that index -1 is ground
         per_kva = (flow.connections.shares / flow.port_voltages[:, slot]).conj()
-        self._transposed_jacobian = causes.transposed_jacobian.fill(self._jacobian(causes, slot))
-        per_kw = causes.weights * per_kva[causes.port_of_weight]
+        self._transposed_jacobian = parameters.transposed_jacobian.fill(
+            self._jacobian(parameters, slot)
+        )
+        per_kw = parameters.weights * per_kva[parameters.port_of_weight]
         currents = [per_kw, -1j * per_kw, flow.network.layout.feeder.source.voltage_pu]
         currents += self._control_currents()
-        if causes.with_lines:
+        if parameters.with_lines:
             in_lines, in_transformers = flow.network.impedance_currents(flow.state[:, [slot]])
             self.line_currents = in_lines[..., 0]
             currents += [in_lines.ravel(), in_transformers.ravel()]
-        self.currents = causes.currents(np.concatenate(currents))
+        self.currents = parameters.currents(np.concatenate(currents))
 
     def gradients(self, outputs: ComplexArray) -> RealArray:
-        """The gradient by cause (rows) of each `Re(output.conj() @ state)`, a row of `outputs`."""
+        """By parameter, the gradient of each `Re(output.conj() @ state)`, a row of `outputs`."""
         gradients: RealArray = self.currents @ self.adjoints(outputs)
         return gradients
 
@@ -115,7 +117,7 @@ class Sensitivity:
         return skeleton.solve(self._transposed_jacobian, outputs.view(np.float64).T)
 
     def response(self, changes: RealArray) -> ComplexArray:
-        """The change of state for each column of changes to the causes."""
+        """The change of state for each column of changes to the parameters."""
         currents = self.currents.T @ changes
         states = np.empty((len(currents) // 2, currents.shape[1]), dtype=complex)
         for start in range(0, currents.shape[1], COLUMNS_AT_ONCE):
@@ -136,7 +138,7 @@ class Sensitivity:
     def _factors(self) -> SuperLU:
         return factorise(self._transposed_jacobian)
 
-    def _jacobian(self, causes: Causes, slot: int) -> RealArray:
+    def _jacobian(self, parameters: Parameters, slot: int) -> RealArray:
         """A port's current changes by `direct * dv + conjugate * conj(dv)`."""
         flow = self._flow
         voltages, power = flow.port_voltages[:, slot], flow.port_power_kva[:, slot]
@@ -146,7 +148,9 @@ class Sensitivity:
         direct = (shares * half_slope).conj() / np.abs(voltages) ** 2
         conjugate = (shares * (half_slope - power) / voltages**2).conj()
         plus, minus = (
-            np.concatenate([flow.network.values, -causes.pair_weights * part[causes.port_of_pair]])
+            np.concatenate(
+                [flow.network.values, -parameters.pair_weights * part[parameters.port_of_pair]]
+            )
             for part in (direct + conjugate, direct - conjugate)
         )
         return np.concatenate([plus.real, -minus.imag, plus.imag, minus.real])

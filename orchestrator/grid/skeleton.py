@@ -6,11 +6,10 @@ the sensors a current there looks like a mix of currents at those two.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from orchestrator.grid.feeder import IndexArray, RealArray
+from orchestrator.grid.feeder import IndexArray, Mask, RealArray
 from orchestrator.grid.network import Layout, factorise
 
 
@@ -85,7 +84,7 @@ def _adjacency(starts: IndexArray, ends: IndexArray) -> sparse.csr_array:
     return joins.sign()
 
 
-def _pruned(joins: sparse.csr_array, kept: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _pruned(joins: sparse.csr_array, kept: Mask) -> Mask:
     """What is left once every branch that leads to no kept bus is cut."""
     left = np.ones(len(kept), dtype=bool)
     while (leaves := left & ~kept & (joins @ left < 2)).any():

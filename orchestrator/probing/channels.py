@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from orchestrator.grid.assembly import dense, for_products
 from orchestrator.grid.feeder import GROUND, ComplexArray, IndexArray, RealArray
@@ -13,8 +12,6 @@ from orchestrator.grid.ports import Port
 
 U, THETA, P, Q = range(4)
 """The quantities of a reading, as indices. Angles are in radians."""
-
-Mask = NDArray[np.bool_]
 
 
 class FlowTerm(NamedTuple):

@@ -14,7 +14,7 @@ from orchestrator.grid.feeder import ComplexArray, Feeder, Load, RealArray
 from orchestrator.grid.network import Layout
 from orchestrator.grid.ports import Port, device_ports, load_port
 from orchestrator.grid.powerflow import Connections
-from orchestrator.grid.sensitivity import Causes
+from orchestrator.grid.sensitivity import Parameters
 from orchestrator.grid.skeleton import Skeleton
 from orchestrator.probing.channels import Channels
 
@@ -72,7 +72,7 @@ class Placement:
         )
         ports = [self._unmetered_port(load) for load in self.loads]
         self.connections = Connections(layout, ports + [self.points[i] for i in self.inputs])
-        self.causes = Causes(self.connections, with_lines=True)
+        self.parameters = Parameters(self.connections, with_lines=True)
         self.unloaded_voltages = self.channels.to_voltages @ layout.as_filed.no_load_state
         self.voltage_ports = layout.voltage_ports
         self.voltage_matrix = for_products(layout.port_matrix(self.voltage_ports))

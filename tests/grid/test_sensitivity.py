@@ -10,7 +10,7 @@ from orchestrator.grid.importers import read_feeder
 from orchestrator.grid.network import Layout, Network, Settings
 from orchestrator.grid.ports import load_port
 from orchestrator.grid.powerflow import Connections, Injections, base_case, solve
-from orchestrator.grid.sensitivity import Causes, Sensitivity
+from orchestrator.grid.sensitivity import Parameters, Sensitivity
 from orchestrator.grid.switching import with_state
 from tests.support.cycles import configured
 
@@ -28,31 +28,31 @@ IMPEDANCES = ["line_r", "line_x", "transformer_r", "transformer_x"]
 def test_slopes_match_finite_differences(feeder, kind):
     layout, rng = Layout(feeder), np.random.default_rng(0)
     connections = Connections(layout, [load_port(feeder, load) for load in feeder.loads])
-    causes = Causes(connections, with_lines=True)
+    parameters = Parameters(connections, with_lines=True)
     power = -np.array([complex(load.p_kw, load.q_kvar) for load in feeder.loads])
 
     def flow(change):
         settings = Settings(
-            1 + change[causes.line_r],
-            1 + change[causes.line_x],
-            layout.tap_ratios + change[causes.taps],
-            layout.capacitor_states + change[causes.capacitors],
-            1 + change[causes.transformer_r],
-            1 + change[causes.transformer_x],
+            1 + change[parameters.line_r],
+            1 + change[parameters.line_x],
+            layout.tap_ratios + change[parameters.taps],
+            layout.capacitor_states + change[parameters.capacitors],
+            1 + change[parameters.transformer_r],
+            1 + change[parameters.transformer_x],
         )
-        moved = (power + change[causes.p] + 1j * change[causes.q])[:, None]
-        # Power is a cause at the port's own voltage, so it is only tested at constant power.
+        moved = (power + change[parameters.p] + 1j * change[parameters.q])[:, None]
+        # Power is a parameter at the port's own voltage, so it is only tested at constant power.
         exponents = None if kind in "pq" else (np.full(len(power), 1.3), np.full(len(power), 2.5))
-        injections = Injections(moved, exponents, 1 + change[causes.source][0])
+        injections = Injections(moved, exponents, 1 + change[parameters.source][0])
         return solve(Network(layout, settings), connections, injections, tolerance_pu=1e-13)
 
-    change = np.zeros(causes.count)
-    chosen = getattr(causes, kind)
+    change = np.zeros(parameters.count)
+    chosen = getattr(parameters, kind)
     change[chosen] = rng.normal(size=len(chosen)) * (1.0 if kind in "pq" else 1e-3)
     nodes = len(feeder.nodes)
     difference = (flow(change).state - flow(-change).state)[:nodes, 0] / 2
 
-    sensitivity = Sensitivity(causes, flow(0 * change))
+    sensitivity = Sensitivity(parameters, flow(0 * change))
     response = sensitivity.response(change[:, None])[:nodes, 0]
     assert abs(response - difference).max() < 1e-4 * abs(difference).max()
     output = np.zeros((1, layout.size), dtype=complex)
@@ -64,8 +64,10 @@ def test_slopes_match_finite_differences(feeder, kind):
 def test_a_fixed_capacitor_has_the_slope_of_an_automatic_one(feeder):
     def response(grid, kind):
         flow = base_case(grid)
-        causes = Causes(flow.connections)
-        return Sensitivity(causes, flow).response(np.eye(causes.count)[:, getattr(causes, kind)])
+        parameters = Parameters(flow.connections)
+        return Sensitivity(parameters, flow).response(
+            np.eye(parameters.count)[:, getattr(parameters, kind)]
+        )
 
     fixed = response(configured("orchard-road").grid, "fixed_shunts")
     assert fixed == pytest.approx(response(feeder, "capacitors"), rel=1e-5, abs=1e-9)

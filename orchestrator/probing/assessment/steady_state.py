@@ -26,10 +26,10 @@ def bus_powers(expected: Expectation) -> tuple[sparse.csr_array, sparse.csr_arra
     placement = expected.model.placement
     ports = [list(chain(*phases.values())) for phases in placement.unmetered_ports.values()]
     columns, starts = np.concatenate(ports), np.cumsum([0, *map(len, ports)])
-    shape = len(ports), len(placement.causes.p)
+    shape = len(ports), len(placement.parameters.p)
     sums = sparse.csr_array((np.ones(len(columns)), columns, starts), shape)
     to_effects = expected.linear.to_effects
-    return sums @ to_effects[placement.causes.p], sums @ to_effects[placement.causes.q]
+    return sums @ to_effects[placement.parameters.p], sums @ to_effects[placement.parameters.q]
 
 
 def cycles_learned(campaign: Campaign) -> int:

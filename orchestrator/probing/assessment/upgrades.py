@@ -106,7 +106,7 @@ class Guesses:
             own = entries[ids == device.id]
             sigmas = CALIBRATED * model.prior.sigmas[own]
             if sigmas.any():
-                errors = self._moved.parameters[own] / np.maximum(sigmas, LEAST_SIGMA)[:, None]
+                errors = self._moved.x[own] / np.maximum(sigmas, LEAST_SIGMA)[:, None]
                 upgrade = Upgrade("calibration", device.bus, device=device.id)
                 yield self._removed([(errors, 1.0)]), upgrade
 

@@ -69,10 +69,10 @@ def about_network(
 def _derivatives(situation: Situation, pair: Expectation, steps_kva: ComplexArray) -> RealArray:
     """The Jacobian of a pair of slots' whitened contrast, by step, mode of noise and impedance."""
     placement, linear = pair.model.placement, pair.linear
-    causes, layout, loads = placement.causes, placement.layout, len(placement.loads)
+    parameters, layout, loads = placement.parameters, placement.layout, len(placement.loads)
     added_kva = (steps_kva @ situation.shares)[:, placement.inputs].T
-    changes = np.zeros((causes.count, len(steps_kva)))
-    changes[causes.p[loads:]], changes[causes.q[loads:]] = added_kva.real, added_kva.imag
+    changes = np.zeros((parameters.count, len(steps_kva)))
+    changes[parameters.p[loads:]], changes[parameters.q[loads:]] = added_kva.real, added_kva.imag
     currents = pair.flow.network.impedance_currents(linear.sensitivity.response(changes))
 
     # A flow meter helps by showing the loads' jumps; the impedances hardly change what it reads.

@@ -28,7 +28,7 @@ class Anticipation:
     load_errors_kva: ComplexArray
     moment_errors_kva: ComplexArray  # the part of those that passes within minutes
     consumers: frozenset[str]  # the buses that never export, whose loads are skewed
-    impedance_scales: RealArray  # in the order of `Causes.impedances`
+    impedance_scales: RealArray  # in the order of `Parameters.impedances`
     impedance_errors: RealArray
 
 

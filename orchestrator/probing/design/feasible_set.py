@@ -8,10 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from orchestrator.campaign.sections.devices import Inverter
-from orchestrator.grid.feeder import ComplexArray, RealArray
+from orchestrator.grid.feeder import ComplexArray, Mask, RealArray
 from orchestrator.probing.capability import Capability
 
 SECONDS_PER_HOUR = 3600
@@ -26,7 +25,7 @@ class FeasibleSet:
     kva: RealArray
     lowest: ComplexArray
     highest: ComplexArray
-    energy_neutral: NDArray[np.bool_]
+    energy_neutral: Mask
 
     def fit(self, probe: ComplexArray) -> ComplexArray:
         """A nearby probe that every inverter can follow."""

@@ -17,7 +17,7 @@ from orchestrator.probing.situation import Situation
 
 DRAWS = 96
 TAIL = 2.0
-"""Times `limits.model_sigmas`: one spread stands for all causes, and loads have long tails."""
+"""Times `limits.model_sigmas`: one spread stands for all parameters, and loads have long tails."""
 SOURCE_DRIFTS = 10.0
 """How far the source may wander between a reading and the probe, in `source_drift_pu`."""
 SETPOINT_HANDICAP = 2.0
@@ -111,20 +111,20 @@ class LiveRange:
 
 
 def _draws(operating_range: OperatingRange, sigmas: float) -> RealArray:
-    """Joint errors of the causes, scaled so that a row's norm is its sigma.
+    """Joint errors of the parameters, scaled so that a row's norm is its sigma.
 
     First of them all, then of the powers alone, then of the powers' momentary part.
     """
-    causes, learned = operating_range.causes, operating_range.point.learned
+    parameters, learned = operating_range.parameters, operating_range.point.learned
     assert learned
-    draws = np.zeros((3, causes.count, DRAWS))
-    draws[0] = np.random.default_rng(0).standard_normal((causes.count, DRAWS))
+    draws = np.zeros((3, parameters.count, DRAWS))
+    draws[0] = np.random.default_rng(0).standard_normal((parameters.count, DRAWS))
     draws[0] *= operating_range.widths[:, None] / (sigmas * DRAWS**0.5)
     loads, drawn = learned.load_errors_kva.shape
     scale = (drawn / DRAWS) ** 0.5
-    draws[0, causes.impedances] = scale * learned.impedance_errors[:, :DRAWS]
+    draws[0, parameters.impedances] = scale * learned.impedance_errors[:, :DRAWS]
     errors_kva = [learned.load_errors_kva, learned.load_errors_kva, learned.moment_errors_kva]
     added_kva = -scale * np.array([each[:, :DRAWS] for each in errors_kva])
-    draws[:, causes.p[:loads]], draws[:, causes.q[:loads]] = added_kva.real, added_kva.imag
-    draws[1, causes.p[loads:]] = draws[0, causes.p[loads:]]
+    draws[:, parameters.p[:loads]], draws[:, parameters.q[:loads]] = added_kva.real, added_kva.imag
+    draws[1, parameters.p[loads:]] = draws[0, parameters.p[loads:]]
     return draws

@@ -21,7 +21,7 @@ class OperatingPoint:
 
     loads_kva: ComplexArray  # consumption at 1 pu, by the feeder's loads
     load_range_kva: ComplexArray  # of p, and of q
-    impedance_scales: RealArray  # in the order of `Causes.impedances`
+    impedance_scales: RealArray  # in the order of `Parameters.impedances`
     impedance_range: RealArray
     learned: Anticipation | None = None
 

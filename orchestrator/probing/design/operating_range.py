@@ -15,7 +15,7 @@ from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
 from orchestrator.grid.network import SMALLEST_SCALE, Layout, Network, Settings
 from orchestrator.grid.ports import load_port
 from orchestrator.grid.powerflow import Connections, Flow, Injections, solve
-from orchestrator.grid.sensitivity import Causes, Sensitivity
+from orchestrator.grid.sensitivity import Parameters, Sensitivity
 from orchestrator.grid.skeleton import Skeleton
 from orchestrator.probing.design.controls import (
     likeliest_changes,
@@ -65,7 +65,7 @@ class Corner:
     to_currents: sparse.csr_array  # from a state to the rated currents
     by_inverter: tuple[sparse.csr_array, RealArray]
     """Two factors of the state's change for 1 kW from each inverter, then for 1 kvar."""
-    changes: RealArray  # of each cause, from the expected feeder
+    changes: RealArray  # of each parameter, from the expected feeder
     reach: float  # 1, unless the feeder collapses before the corner
 
 
@@ -79,7 +79,7 @@ class OperatingRange:
         ports = [load_port(campaign.grid, load) for load in campaign.grid.loads]
         owned = [inverter_ports(campaign, inverter) for inverter in campaign.inverters]
         self.connections = Connections(layout, [*ports, *chain(*owned)])
-        self.causes = Causes(self.connections, with_lines=True)
+        self.parameters = Parameters(self.connections, with_lines=True)
         self.monitored = MonitoredQuantities(layout)
         self.live = LiveVoltages.of(situation, self.monitored)
         counts = np.array([len(each) for each in owned], dtype=np.intp)
@@ -88,7 +88,9 @@ class OperatingRange:
         """Takes the inverters' outputs to the power into each port."""
         self._skeleton = Skeleton(layout, self.connections.weights[loads:].indices.astype(np.intp))
         self._unit_steps = sparse.block_diag([sparse.csr_array(self.into_ports)] * 2, "csr")
-        self._unit_steps.resize(self.causes.count, 2 * len(owned))  # p and q are the first causes
+        self._unit_steps.resize(
+            self.parameters.count, 2 * len(owned)
+        )  # p and q are the first parameters
 
         self.point = point = operating_point_of(situation, layout)
         outputs, unsure_kw = _outputs(situation)
@@ -100,21 +102,21 @@ class OperatingRange:
         self._exponents = uncertainty.load_exponent * consumes
         self._exponent_range = sigmas * uncertainty.load_exponent_sigma * consumes
 
-        self.widths = _half_widths(campaign, self.causes, layout, point)
-        self.widths[self.causes.p] += self.into_ports @ unsure_kw
+        self.widths = _half_widths(campaign, self.parameters, layout, point)
+        self.widths[self.parameters.p] += self.into_ports @ unsure_kw
 
-        self._centre = np.zeros(self.causes.count)
-        self._centre[self.causes.source] = 1.0
-        self._centre[self.causes.taps] = layout.tap_ratios
-        self._centre[self.causes.impedances] = point.impedance_scales
+        self._centre = np.zeros(self.parameters.count)
+        self._centre[self.parameters.source] = 1.0
+        self._centre[self.parameters.taps] = layout.tap_ratios
+        self._centre[self.parameters.impedances] = point.impedance_scales
         self._solve_expected()
         if point.learned:
             self._settle_controls(uncertainty.source_error_pu, sigmas)
-        self.expected = self._corner(self._flow, np.zeros(self.causes.count), reach=1.0)
+        self.expected = self._corner(self._flow, np.zeros(self.parameters.count), reach=1.0)
         self.corners = self._corners()
 
     def widen_source(self, by_pu: float) -> None:
-        self.widths[self.causes.source] += by_pu
+        self.widths[self.parameters.source] += by_pu
         self.corners = self._corners()
 
     def voltage_range(self, ports: IndexArray) -> VoltageRange:
@@ -139,15 +141,15 @@ class OperatingRange:
 
     def by_controls_pu(self) -> RealArray:
         """How far the unreported taps and capacitors may move each monitored voltage."""
-        controls = np.append(self.causes.taps, self.causes.capacitors)
-        changes = np.zeros((self.causes.count, len(controls)))
+        controls = np.append(self.parameters.taps, self.parameters.capacitors)
+        changes = np.zeros((self.parameters.count, len(controls)))
         changes[controls] = np.diag(self.widths[controls])
         return np.asarray(abs(self.rise_pu(changes)).sum(axis=1))
 
     def capacitor_responses(self) -> ComplexArray:
         """The change of state when each unreported capacitor switches."""
-        changes = np.zeros((self.causes.count, len(self.causes.capacitors)))
-        changes[self.causes.capacitors] = np.eye(changes.shape[1])
+        changes = np.zeros((self.parameters.count, len(self.parameters.capacitors)))
+        changes[self.parameters.capacitors] = np.eye(changes.shape[1])
         return self._sensitivity.response(changes)
 
     @cached_property
@@ -160,7 +162,7 @@ class OperatingRange:
         return self.monitored.u_pu(np.hstack([corner.flow.state for corner in self.corners]))
 
     def rise_pu(self, changes: RealArray) -> RealArray:
-        """The linear change of each monitored voltage, for each column of changes to the causes."""
+        """The linear change of each monitored voltage, for each column of parameters' changes."""
         state_changes = self._sensitivity.response(changes)
         return np.asarray((self.to_rises(self.expected) @ state_changes).real)
 
@@ -180,8 +182,8 @@ class OperatingRange:
         return self._solved(flow.network, replace(flow.injections, power_kva=power), start).state
 
     def _solve_expected(self) -> None:
-        self._flow = flow = self._solved(*self._conditions(np.zeros(self.causes.count), 0.0))
-        self._sensitivity = Sensitivity(self.causes, flow)
+        self._flow = flow = self._solved(*self._conditions(np.zeros(self.parameters.count), 0.0))
+        self._sensitivity = Sensitivity(self.parameters, flow)
         self.u_pu = self.monitored.u_pu(flow.state[:, 0])
 
     def _settle_controls(self, source_sigma_pu: float, sigmas: float) -> None:
@@ -189,7 +191,7 @@ class OperatingRange:
         ports, target_pu, sigmas_pu = voltage_targets(self.regulated, self.live)
         if not ports.size:
             return
-        source, taps = self.causes.source, self.causes.taps
+        source, taps = self.parameters.source, self.parameters.taps
         controls = np.append(source, taps)
         sensitivities = (self._gradients(ports)[controls] / sigmas_pu).T
         residuals = (target_pu - self.u_pu[ports]) / sigmas_pu
@@ -210,18 +212,18 @@ class OperatingRange:
         return self._sensitivity.gradients(rows.toarray() * np.sign(rows @ self._flow.state))
 
     def _corners(self) -> list[Corner]:
-        causes = self.causes
+        parameters = self.parameters
         sides = []
         for p, q, source, r, x, exponent in CORNERS:
-            signs = np.zeros(causes.count)
-            signs[causes.p], signs[causes.q], signs[causes.source] = -p, -q, source
-            signs[causes.line_r], signs[causes.line_x] = r, x
-            signs[causes.transformer_r], signs[causes.transformer_x] = r, x
+            signs = np.zeros(parameters.count)
+            signs[parameters.p], signs[parameters.q], signs[parameters.source] = -p, -q, source
+            signs[parameters.line_r], signs[parameters.line_x] = r, x
+            signs[parameters.transformer_r], signs[parameters.transformer_x] = r, x
             sides.append((signs, exponent))
         # Load on one phase lifts another, so each phase has a worst pattern of its own.
         for gradient in self._gradients(self._weakest_ports).T:
             signs = -np.sign(gradient)
-            signs[causes.taps] = signs[causes.capacitors] = 0
+            signs[parameters.taps] = signs[parameters.capacitors] = 0
             sides.append((signs, -1))
         varies = bool(self._exponent_range.any())
         # Adding zero makes -0.0 the same bytes as 0.0.
@@ -231,8 +233,10 @@ class OperatingRange:
     @cached_property
     def _weakest_ports(self) -> IndexArray:
         """On each phase, the port that the whole range of load lowers most."""
-        loading = np.zeros((self.causes.count, 1))
-        loading[self.causes.p, 0] = loading[self.causes.q, 0] = -self.widths[self.causes.q]
+        loading = np.zeros((self.parameters.count, 1))
+        loading[self.parameters.p, 0] = loading[self.parameters.q, 0] = -self.widths[
+            self.parameters.q
+        ]
         lowered = self.u_pu + self.rise_pu(loading)[:, 0]
         phases = np.array([port.phase for port in self.monitored.ports])
         return np.array(
@@ -267,26 +271,26 @@ class OperatingRange:
         return self._corner(_made_exact(flow), reach * changes, reach)
 
     def _corner(self, flow: Flow, changes: RealArray, reach: float) -> Corner:
-        by_inverter = Sensitivity(self.causes, flow).reduced_response(
+        by_inverter = Sensitivity(self.parameters, flow).reduced_response(
             self._skeleton, self._unit_steps
         )
         return Corner(flow, self.monitored.to_currents(flow.network), by_inverter, changes, reach)
 
     def _conditions(self, changes: RealArray, exponent_side: float) -> tuple[Network, Injections]:
-        causes, layout = self.causes, self.connections.layout
+        parameters, layout = self.parameters, self.connections.layout
         scales = np.maximum(self._centre + changes, SMALLEST_SCALE)
         settings = Settings(
-            r_scales=scales[causes.line_r],
-            x_scales=scales[causes.line_x],
-            tap_ratios=self._centre[causes.taps],
-            transformer_r_scales=scales[causes.transformer_r],
-            transformer_x_scales=scales[causes.transformer_x],
+            r_scales=scales[parameters.line_r],
+            x_scales=scales[parameters.line_x],
+            tap_ratios=self._centre[parameters.taps],
+            transformer_r_scales=scales[parameters.transformer_r],
+            transformer_x_scales=scales[parameters.transformer_x],
         )
         exponents = self._exponents + exponent_side * self._exponent_range
         injections = Injections(
-            (self._power + changes[causes.p] + 1j * changes[causes.q])[:, None],
+            (self._power + changes[parameters.p] + 1j * changes[parameters.q])[:, None],
             (exponents, exponents) if exponents.any() else None,
-            scales[causes.source],
+            scales[parameters.source],
         )
         return Network(layout, settings), injections
 
@@ -308,22 +312,22 @@ def _made_exact(rough: Flow) -> Flow:
 
 
 def _half_widths(
-    campaign: Campaign, causes: Causes, layout: Layout, point: OperatingPoint
+    campaign: Campaign, parameters: Parameters, layout: Layout, point: OperatingPoint
 ) -> RealArray:
-    """How far each cause may be from its expected value, the inverters aside."""
+    """How far each parameter may be from its expected value, the inverters aside."""
     uncertainty, limits = campaign.uncertainty, campaign.limits
     loads, sigmas = len(campaign.grid.loads), limits.model_sigmas
-    widths = np.zeros(causes.count)
-    widths[causes.p[:loads]] = point.load_range_kva.real
-    widths[causes.q[:loads]] = point.load_range_kva.imag
-    widths[causes.source] = sigmas * np.hypot(
+    widths = np.zeros(parameters.count)
+    widths[parameters.p[:loads]] = point.load_range_kva.real
+    widths[parameters.q[:loads]] = point.load_range_kva.imag
+    widths[parameters.source] = sigmas * np.hypot(
         uncertainty.source_error_pu, uncertainty.source_drift_pu
     )
-    widths[causes.impedances] = point.impedance_range
+    widths[parameters.impedances] = point.impedance_range
     # A tap or capacitor that is not reported may be in any of its states.
     taps = [unit.tap for unit in layout.regulators if unit.tap]
-    widths[causes.taps] = [max(t.max_ratio - t.ratio, t.ratio - t.min_ratio) for t in taps]
-    widths[causes.capacitors] = 1.0
+    widths[parameters.taps] = [max(t.max_ratio - t.ratio, t.ratio - t.min_ratio) for t in taps]
+    widths[parameters.capacitors] = 1.0
     return widths
 
 

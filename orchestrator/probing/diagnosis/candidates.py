@@ -6,9 +6,8 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from orchestrator.grid.feeder import IndexArray, RealArray
+from orchestrator.grid.feeder import IndexArray, Mask, RealArray
 from orchestrator.probing.channels import THETA, P, Q, U
 from orchestrator.probing.diagnosis.events import UNKNOWN_EVENT, events, without_event
 from orchestrator.probing.diagnosis.residual_tests import ResidualTests
@@ -38,11 +37,13 @@ class Candidates:
         self._case, self._fit, self._tests = case, fit, ResidualTests(fit)
         self._placement = placement = case.placement
         self._slots, self._values = case.observations.slots, case.observations.values
-        causes, channels, loads = placement.causes, placement.channels, len(placement.loads)
+        parameters, channels, loads = placement.parameters, placement.channels, len(placement.loads)
         self._effect = np.full((4, len(placement.points)), -1)  # of each quantity and point
-        self._effect[channels.quantity, channels.point] = causes.count + np.arange(channels.count)
-        self._effect[P : Q + 1, placement.inputs] = causes.p[loads:], causes.q[loads:]
-        self._read: NDArray[np.bool_] = ~np.isnan(self._values) & (self._effect >= 0)[:, None]
+        self._effect[channels.quantity, channels.point] = parameters.count + np.arange(
+            channels.count
+        )
+        self._effect[P : Q + 1, placement.inputs] = parameters.p[loads:], parameters.q[loads:]
+        self._read: Mask = ~np.isnan(self._values) & (self._effect >= 0)[:, None]
         # A test by a sensor's own noise would find that the voltages do not follow it.
         self._steady = np.nan_to_num(self._values)
         self._steady[P : Q + 1, :, placement.inputs] = fit.model.steady_inputs
@@ -176,9 +177,13 @@ class Candidates:
 
     def lines(self) -> Iterator[Suspect]:
         """An impedance far from the feeder file's."""
-        causes, suspicions, tests = self._placement.causes, self._case.suspicions, self._tests
+        parameters, suspicions, tests = (
+            self._placement.parameters,
+            self._case.suspicions,
+            self._tests,
+        )
         throughout = np.maximum(
-            tests.from_slot[0, causes.line_r], tests.from_slot[0, causes.line_x]
+            tests.from_slot[0, parameters.line_r], tests.from_slot[0, parameters.line_x]
         )
         for (index,) in _leads(throughout, 2 * LEADS) + _leads(self._strain(), LEADS):
             line = self._placement.layout.lines[index]

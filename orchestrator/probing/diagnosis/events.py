@@ -17,19 +17,19 @@ UNKNOWN_EVENT = Event("a change in the feeder", [])
 
 
 def events(case: Case) -> list[Event]:
-    placement, causes = case.placement, case.placement.causes
+    placement, parameters = case.placement, case.placement.parameters
     layout = placement.layout
     found = [
-        Event(f"a load step near bus {load.bus}", [causes.p[i], causes.q[i]])
+        Event(f"a load step near bus {load.bus}", [parameters.p[i], parameters.q[i]])
         for i, load in enumerate(placement.loads)
         if placement.uncertainty.stated  # real loads step all the time, as the noise allows for
     ]
-    found.append(Event("a step in the source voltage", [causes.source[0]]))
-    for unit, effect in zip(layout.regulators, causes.taps, strict=True):
+    found.append(Event("a step in the source voltage", [parameters.source[0]]))
+    for unit, effect in zip(layout.regulators, parameters.taps, strict=True):
         found.append(Event(f"a tap change at {unit.name}", [int(effect)]))
-    for shunt, effect in zip(layout.capacitors, causes.capacitors, strict=True):
+    for shunt, effect in zip(layout.capacitors, parameters.capacitors, strict=True):
         found.append(Event(f"the switching of capacitor {shunt.name}", [int(effect)]))
-    for shunt, effect in zip(layout.fixed_shunts, causes.fixed_shunts, strict=True):
+    for shunt, effect in zip(layout.fixed_shunts, parameters.fixed_shunts, strict=True):
         found.append(Event(f"the switching of capacitor {shunt.name}", [int(effect)], shunt.name))
     return found
 

@@ -7,11 +7,10 @@ linear rise, `per_kw @ ranges`.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from orchestrator.errors import GridprobeError, PowerFlowError
-from orchestrator.grid.feeder import IndexArray, RealArray
+from orchestrator.grid.feeder import IndexArray, Mask, RealArray
 from orchestrator.probing.dispatch.constraints import Constraints, Draws
 from orchestrator.probing.dispatch.corners import CornerCheck
 from orchestrator.probing.dispatch.scenarios import Scenarios
@@ -35,7 +34,7 @@ class Allocation:
     headroom: RealArray  # negative where a row has none to spare
 
     @property
-    def at_risk(self) -> NDArray[np.bool_]:
+    def at_risk(self) -> Mask:
         return self.headroom <= 0
 
 
@@ -153,7 +152,7 @@ class Allocator:
         return found or with_margin(WIDEST_MARGIN)[0]
 
 
-def _beyond_budget(broken: NDArray[np.bool_], budget: float) -> IndexArray:
+def _beyond_budget(broken: Mask, budget: float) -> IndexArray:
     """The likeliest rows to be broken, without which the rest together keep within the budget."""
     order = np.argsort(broken.sum(axis=1), kind="stable")
     return np.asarray(order[np.logical_or.accumulate(broken[order]).mean(axis=1) > budget])

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
+from orchestrator.grid.feeder import ComplexArray, IndexArray, Mask, RealArray
 from orchestrator.grid.sensitivity import Sensitivity
 from orchestrator.probing.dispatch.loadings import Loadings, overload
 from orchestrator.probing.dispatch.results import Breach, Limit
@@ -72,7 +71,7 @@ class Constraints:
             )
         ports = self._scenarios.ports
         gradient = sensitivity.gradients(to_phasor.toarray().conj() * np.sign(to_phasor @ state))
-        return np.asarray(sign * gradient[ports.causes.p, 0] @ ports.into_ports)
+        return np.asarray(sign * gradient[ports.parameters.p, 0] @ ports.into_ports)
 
     def voltage_errors(self, impedance_errors: ComplexArray) -> RealArray:
         """Each port's rise in each draw, with these errors from `Scenarios.impedance_errors`."""
@@ -184,6 +183,6 @@ class Draws:
         overloads = self.expected[currents, None] + overload(drawn) - overload(around)
         return np.vstack([self.voltages[voltages], overloads])
 
-    def risk(self, counted: NDArray[np.bool_] | bool = True) -> float:
+    def risk(self, counted: Mask | bool = True) -> float:
         """The share of draws that break any limit, or any of the rows that are `counted`."""
         return float((self.of(np.flatnonzero((self.peak > 0) & counted)) > 0).any(axis=0).mean())

@@ -72,7 +72,7 @@ class CornerCheck:
             rows = tight[constraints.kinds[tight] == kind]
             row = int(rows[expected[rows].argmax()])
             if row not in self._per_kw_at_corner:
-                sensitivity = Sensitivity(self._scenarios.ports.causes, flow, nearest[row])
+                sensitivity = Sensitivity(self._scenarios.ports.parameters, flow, nearest[row])
                 state = flow.state[:, nearest[row]]
                 self._per_kw_at_corner[row] = constraints.per_kw_at(row, state, sensitivity)
             found.append(self._per_kw_at_corner[row])
@@ -88,7 +88,7 @@ class CornerCheck:
             scale = corner_kw.sum() / earlier_kw.sum()
             if abs(corner_kw - scale * earlier_kw).sum() < SAME_SHAPE * abs(corner_kw.sum()):
                 return np.asarray(idle + scale * added)
-        sensitivity = Sensitivity(self._scenarios.ports.causes, flow, side)
+        sensitivity = Sensitivity(self._scenarios.ports.parameters, flow, side)
         errors = self._constraints.voltage_errors(self._scenarios.impedance_errors(sensitivity))
         self._earlier[side] = corner_kw, errors - idle
         return errors

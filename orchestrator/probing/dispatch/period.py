@@ -107,7 +107,7 @@ class Period:
             raise PowerFlowError(
                 "The feeder cannot carry these setpoints: its voltage would collapse."
             ) from None
-        impedance_errors = scenarios.impedance_errors(Sensitivity(scenarios.ports.causes, flow))
+        impedance_errors = scenarios.impedance_errors(Sensitivity(scenarios.ports.parameters, flow))
         draws = constraints.drawn_at(flow.state, impedance_errors)
         risk = draws.risk()
         return WhatIf(

@@ -10,7 +10,7 @@ from orchestrator.grid.feeder import GROUND
 from orchestrator.grid.network import Layout
 from orchestrator.grid.ports import load_port
 from orchestrator.grid.powerflow import Connections
-from orchestrator.grid.sensitivity import Causes
+from orchestrator.grid.sensitivity import Parameters
 from orchestrator.grid.skeleton import Skeleton
 from orchestrator.probing.design.monitored import MonitoredQuantities
 from orchestrator.probing.inverter_ports import inverter_ports
@@ -25,7 +25,7 @@ class FeederPorts:
         owned = [inverter_ports(campaign, inverter) for inverter in campaign.inverters]
         ports = [*(load_port(feeder, load) for load in feeder.loads), *chain(*owned)]
         self.connections = Connections(layout, ports)
-        self.causes = Causes(self.connections, with_lines=True)
+        self.parameters = Parameters(self.connections, with_lines=True)
         controlled = [x.nodes for x in layout.regulators] + [x.nodes for x in layout.capacitors]
         nodes = np.concatenate([self.connections.weights.indices, *controlled])
         self.skeleton = Skeleton(layout, nodes[nodes != GROUND].astype(np.intp))

@@ -1,9 +1,8 @@
 """How the taps move in each scenario: a regulator steps until its relay is inside its band."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from orchestrator.grid.feeder import ComplexArray, RealArray
+from orchestrator.grid.feeder import ComplexArray, Mask, RealArray
 from orchestrator.grid.powerflow import Flow
 from orchestrator.grid.regulation import relay_rows
 from orchestrator.probing.dispatch.controls import Controls
@@ -74,7 +73,7 @@ class Regulators:
             done = stage / STAGES
             stages.append(stages[0] + done * changing + (walked - done * walk[-1]) / STAGES**0.5)
 
-        def followed(holding: NDArray[np.bool_]) -> RealArray:
+        def followed(holding: Mask) -> RealArray:
             taps = first + self._controls.tap_wander * ~holding
             for untapped_pu in stages:
                 taps = taps + self._steps(taps, untapped_pu + self._per_tap @ taps, holding)
@@ -104,9 +103,7 @@ class Regulators:
         errors = np.linalg.pinv(self._per_tap, PARALLEL) @ unexplained
         return np.asarray(errors * (controls.tap_sigmas > 0)[:, None])
 
-    def _steps(
-        self, taps: RealArray, relays_pu: RealArray, holding: NDArray[np.bool_]
-    ) -> RealArray:
+    def _steps(self, taps: RealArray, relays_pu: RealArray, holding: Mask) -> RealArray:
         moved = np.zeros_like(relays_pu)
         for _ in range(MOST_STEPS):
             off_pu = relays_pu + self._per_tap @ moved - self._centres_pu

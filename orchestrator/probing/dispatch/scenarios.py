@@ -10,7 +10,7 @@ from orchestrator.campaign.model import Campaign
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.grid.network import SMALLEST_SCALE, Network, Settings
 from orchestrator.grid.powerflow import Flow, Injections, solve
-from orchestrator.grid.sensitivity import Causes, Sensitivity
+from orchestrator.grid.sensitivity import Parameters, Sensitivity
 from orchestrator.probing.design.anticipation import Anticipation
 from orchestrator.probing.dispatch.controls import Controls, LastKnown
 from orchestrator.probing.dispatch.ports import FeederPorts
@@ -54,31 +54,31 @@ class Scenarios:
         self.campaign, self.ports = campaign, (ports := FeederPorts.of(campaign))
         self.idle_kva = idle_kva
         """Each inverter's output with no active power."""
-        causes, sampler = ports.causes, Sampler(campaign.envelopes.confidence)
+        parameters, sampler = ports.parameters, Sampler(campaign.envelopes.confidence)
         controls = Controls(campaign, ports.connections.layout, known, sampler)
         self.bias_sigma_pu = controls.bias_sigma_pu
         self.idle = self._idle_flow(anticipation, known.estimate, controls)
-        self.sensitivity = Sensitivity(causes, self.idle)
+        self.sensitivity = Sensitivity(parameters, self.idle)
 
         mixing = sampler.normal(anticipation.load_errors_kva.shape[1])
         self.mixing = mixing[:IMPEDANCE_SAMPLES] * (len(mixing) / IMPEDANCE_SAMPLES) ** 0.5
         """Takes the samples of the impedances' errors to the draws."""
-        changes, loads = np.zeros((causes.count, sampler.count)), len(campaign.grid.loads)
-        changes[causes.p[:loads]] = -_load_departures_kw(campaign, anticipation, mixing)
-        changes[causes.q[:loads]] = -anticipation.load_errors_kva.imag @ mixing
-        changes[causes.source] = controls.source_error + controls.source_change
-        changes[causes.capacitors] = controls.capacitor_changes
+        changes, loads = np.zeros((parameters.count, sampler.count)), len(campaign.grid.loads)
+        changes[parameters.p[:loads]] = -_load_departures_kw(campaign, anticipation, mixing)
+        changes[parameters.q[:loads]] = -anticipation.load_errors_kva.imag @ mixing
+        changes[parameters.source] = controls.source_error + controls.source_change
+        changes[parameters.capacitors] = controls.capacitor_changes
         self.supply_errors = StateChanges(
             *self.sensitivity.reduced_response(ports.skeleton, changes)
         )
         """Each draw's change of state from the loads, the source and the capacitors."""
         samples = anticipation.impedance_errors[:, :IMPEDANCE_SAMPLES]
-        self._of_impedances = np.zeros((causes.count, IMPEDANCE_SAMPLES))
-        self._of_impedances[causes.impedances] = samples
+        self._of_impedances = np.zeros((parameters.count, IMPEDANCE_SAMPLES))
+        self._of_impedances[parameters.impedances] = samples
         self.idle_impedance_errors = self.impedance_errors(self.sensitivity)
 
-        unit_steps = np.zeros((causes.count, 1 + len(causes.taps)))
-        unit_steps[[*causes.source, *causes.taps]] = np.eye(1 + len(causes.taps))
+        unit_steps = np.zeros((parameters.count, 1 + len(parameters.taps)))
+        unit_steps[[*parameters.source, *parameters.taps]] = np.eye(1 + len(parameters.taps))
         per_source, self.per_tap = np.hsplit(self.sensitivity.response(unit_steps), [1])
         self.regulators = regulators = Regulators(self.idle, self.per_tap, controls, sampler)
         by_source = regulators.rises(per_source)
@@ -97,9 +97,9 @@ class Scenarios:
 
     def response(self, step_kva: complex) -> ComplexArray:
         """The linear change of state from idle, for this step by each inverter in turn."""
-        causes, added = self.ports.causes, self.ports.into_ports * complex(step_kva)
-        changes = np.zeros((causes.count, added.shape[1]))
-        changes[causes.p], changes[causes.q] = added.real, added.imag
+        parameters, added = self.ports.parameters, self.ports.into_ports * complex(step_kva)
+        changes = np.zeros((parameters.count, added.shape[1]))
+        changes[parameters.p], changes[parameters.q] = added.real, added.imag
         return self.sensitivity.response(changes)
 
     def impedance_errors(self, sensitivity: Sensitivity) -> ComplexArray:
@@ -113,7 +113,7 @@ class Scenarios:
         self, anticipation: Anticipation, estimate: Estimate | None, controls: Controls
     ) -> Flow:
         """With the taps as last known, or as far from there as the expected loads drive them."""
-        settings = _settings(self.ports.causes, anticipation, controls)
+        settings = _settings(self.ports.parameters, anticipation, controls)
         for _ in range(TAP_CORRECTIONS):
             self.network = Network(self.ports.connections.layout, settings)
             self._loads = self._load_injections(anticipation, estimate, controls.source_scale)
@@ -142,16 +142,16 @@ class Scenarios:
         return Injections(power, exponents, source_scale)
 
 
-def _settings(causes: Causes, anticipation: Anticipation, controls: Controls) -> Settings:
-    scales = np.zeros(causes.count)
-    scales[causes.impedances] = np.maximum(anticipation.impedance_scales, SMALLEST_SCALE)
+def _settings(parameters: Parameters, anticipation: Anticipation, controls: Controls) -> Settings:
+    scales = np.zeros(parameters.count)
+    scales[parameters.impedances] = np.maximum(anticipation.impedance_scales, SMALLEST_SCALE)
     return Settings(
-        r_scales=scales[causes.line_r],
-        x_scales=scales[causes.line_x],
+        r_scales=scales[parameters.line_r],
+        x_scales=scales[parameters.line_x],
         tap_ratios=controls.tap_ratios,
         capacitor_states=controls.capacitor_states,
-        transformer_r_scales=scales[causes.transformer_r],
-        transformer_x_scales=scales[causes.transformer_x],
+        transformer_r_scales=scales[parameters.transformer_r],
+        transformer_x_scales=scales[parameters.transformer_x],
     )
 
 

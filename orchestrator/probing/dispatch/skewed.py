@@ -1,14 +1,13 @@
 """Loads as log-normals, with the mean and sigma that the Gaussian model gives."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from orchestrator.grid.feeder import RealArray
+from orchestrator.grid.feeder import Mask, RealArray
 from orchestrator.probing.estimation.skew import LARGEST_SPREAD
 
 
 def skewed_kw(
-    mean_kw: RealArray, sigma_kw: RealArray, positive: NDArray[np.bool_], scores: RealArray
+    mean_kw: RealArray, sigma_kw: RealArray, positive: Mask, scores: RealArray
 ) -> RealArray:
     """Each load (a row) at these standard normal scores. One that may export stays Gaussian."""
     mean, sigma = mean_kw[:, None], sigma_kw[:, None]

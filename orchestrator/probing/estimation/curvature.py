@@ -21,7 +21,7 @@ def step_for_losses(fit: Fit, moved: Deviations) -> RealArray:
     # The second-order term of each port's current, s / v, as a power at that port.
     extra_kva = ((consumed + flow.port_power_kva * rise) * rise).sum(axis=1)
     extra = np.zeros(linear.gradients.shape[0])
-    extra[placement.causes.p], extra[placement.causes.q] = extra_kva.real, extra_kva.imag
+    extra[placement.parameters.p], extra[placement.parameters.q] = extra_kva.real, extra_kva.imag
     offsets = np.zeros(len(linear.jacobian))
     offsets[: len(linear.mean_rows)] = (
         linear.noise.mean_whitener @ linear.gradients.transposed_times(extra)

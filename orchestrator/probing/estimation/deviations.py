@@ -16,16 +16,16 @@ class Deviations:
     Rows add as the quantities do: the sum of two rows is the deviation of the two loads' sum.
     """
 
-    parameters: RealArray
+    x: RealArray
     state: ComplexArray
     consumption: RealArray  # by p or q, then by port of the flow; the mean over the slots
 
 
 def deviations(model: Model, linear: Linearisation, spread: RealArray) -> Deviations:
     placement, flow = model.placement, linear.at_mean
-    causes, moved = placement.causes, linear.to_effects @ spread
-    state = linear.sensitivity.response(moved[: causes.count])
-    injected = np.array([moved[causes.p], moved[causes.q]])
+    parameters, moved = placement.parameters, linear.to_effects @ spread
+    state = linear.sensitivity.response(moved[: parameters.count])
+    injected = np.array([moved[parameters.p], moved[parameters.q]])
     if flow.injections.exponents is not None:
         relative_rise = ((placement.connections.gather @ state) / flow.port_voltages).real
         power = flow.port_power_kva[:, 0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from orchestrator.grid.feeder import RealArray
 from orchestrator.probing.channels import THETA, U
-from orchestrator.probing.estimation.parameters import Parameters
+from orchestrator.probing.estimation.augmented_state import AugmentedState
 from orchestrator.probing.estimation.prior import FOR_GOOD, Term
 from orchestrator.probing.learning.knowledge import Knowledge
 from orchestrator.probing.learning.names import equipment_names
@@ -32,7 +32,7 @@ class Suspicions:
     angle_reference: bool = False
 
 
-def equipment_centre(placement: Placement, x: Parameters) -> RealArray:
+def equipment_centre(placement: Placement, x: AugmentedState) -> RealArray:
     """The feeder file's values, with no load and no sensor error."""
     centre = np.zeros(x.count)
     centre[x.source] = centre[x.impedances] = 1.0
@@ -45,7 +45,7 @@ def equipment_centre(placement: Placement, x: Parameters) -> RealArray:
 
 
 def equipment_terms(
-    placement: Placement, x: Parameters, knowledge: Knowledge, suspicions: Suspicions
+    placement: Placement, x: AugmentedState, knowledge: Knowledge, suspicions: Suspicions
 ) -> Iterator[Term]:
     uncertainty = placement.uncertainty
     yield Term.independent(x.source, uncertainty.source_error_pu)
@@ -63,7 +63,7 @@ def equipment_terms(
         yield from _response_errors(placement, x)
 
 
-def _response_errors(placement: Placement, x: Parameters) -> Iterator[Term]:
+def _response_errors(placement: Placement, x: AugmentedState) -> Iterator[Term]:
     """The contrasts are modelled to first order, and what that misses does not average out."""
     channels, points = placement.channels, equipment_names(placement)["bias"]
     names = [
@@ -73,7 +73,7 @@ def _response_errors(placement: Placement, x: Parameters) -> Iterator[Term]:
     yield Term.shared(x.response_errors, RESPONSE_SIGMA).lasting(["response"], RESPONSE_MEMORY_H)
 
 
-def _exponents(placement: Placement, x: Parameters) -> Iterator[Term]:
+def _exponents(placement: Placement, x: AugmentedState) -> Iterator[Term]:
     """Real loads move too much within a probe for more than their common exponent to show."""
     sigmas = placement.uncertainty.load_exponent_sigma * _consumes(placement)
     if placement.uncertainty.stated:
@@ -85,7 +85,7 @@ def _exponents(placement: Placement, x: Parameters) -> Iterator[Term]:
         yield Term.shared(x.exponent_q, EXPONENT_SIGMA_Q * sigmas).lasting(["kq"])
 
 
-def _impedances(placement: Placement, x: Parameters, suspicions: Suspicions) -> Iterator[Term]:
+def _impedances(placement: Placement, x: AugmentedState, suspicions: Suspicions) -> Iterator[Term]:
     uncertainty, lines = placement.uncertainty, placement.layout.lines
     line_sigmas = uncertainty.line_error * np.array([not line.is_switch for line in lines])
     suspected = SUSPECT_LINE_SIGMA * np.array([line.name in suspicions.lines for line in lines])
@@ -97,7 +97,7 @@ def _impedances(placement: Placement, x: Parameters, suspicions: Suspicions) -> 
         yield Term.independent(rows, uncertainty.transformer_error).lasting(names[kind])
 
 
-def _sensor_errors(placement: Placement, x: Parameters) -> Iterator[Term]:
+def _sensor_errors(placement: Placement, x: AugmentedState) -> Iterator[Term]:
     channels, names = placement.channels, equipment_names(placement)
     for kind, quantity, sigmas in (
         ("bias", U, placement.sensor_figure("u_bias_pu")),

@@ -28,16 +28,16 @@ def is_reduced(placement: Placement) -> bool:
 
 
 def gradients_at(placement: Placement, flow: Flow, slot: int = 0) -> Gradients:
-    causes, channels, state = placement.causes, placement.channels, flow.state[:, slot]
-    sensitivity, identity = Sensitivity(causes, flow, slot), np.eye(channels.count)
+    parameters, channels, state = placement.parameters, placement.channels, flow.state[:, slot]
+    sensitivity, identity = Sensitivity(parameters, flow, slot), np.eye(channels.count)
     # A channel is its own effect, and a line's impedance acts on its own flow directly.
     rows, columns = (
-        list(range(causes.count, causes.count + channels.count)),
+        list(range(parameters.count, parameters.count + channels.count)),
         [*range(channels.count)],
     )
     values = [1.0] * channels.count
     for channel, line, terminal, weight in channels.flow_terms(state):
-        rows += [causes.line_r[line], causes.line_x[line]]
+        rows += [parameters.line_r[line], parameters.line_x[line]]
         columns += [channel] * 2
         values += [*-(weight.conjugate() * sensitivity.line_currents[:, line, terminal]).real]
 

@@ -57,7 +57,7 @@ class Linearisation:
 
 def by_slot(model: Model) -> bool:
     """Whether each slot gets adjoints of its own."""
-    entries = model.measured.size * model.placement.causes.count
+    entries = model.measured.size * model.placement.parameters.count
     return model.stated and len(model.measured) > 1 and entries < LARGEST_BY_SLOT
 
 

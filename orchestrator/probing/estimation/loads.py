@@ -94,7 +94,7 @@ def prior_variances(
     model: Model, linear: Linearisation, members: Sequence[Sequence[int] | IndexArray]
 ) -> RealArray:
     """Of the p and of the q into each of these sets of ports."""
-    at, ports = model.x, len(model.placement.causes.p)
+    at, ports = model.x, len(model.placement.parameters.p)
     gains = np.zeros(at.count)
     entries = np.concatenate([at.load_p, at.load_q, at.gaps])
     gains[entries] = linear.gains[entries]

@@ -1,4 +1,4 @@
-"""From the parameters x to the readings h(x) that they imply: one power flow for each slot."""
+"""From the augmented state x to the readings h(x) that they imply: one power flow for each slot."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from orchestrator.grid.assembly import with_values
-from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
+from orchestrator.grid.feeder import ComplexArray, IndexArray, Mask, RealArray
 from orchestrator.grid.network import SMALLEST_SCALE, Network, Settings
 from orchestrator.grid.powerflow import TOLERANCE_PU, Flow, Injections, solve
-from orchestrator.probing.channels import THETA, Mask, P, Q, U
+from orchestrator.probing.channels import THETA, P, Q, U
+from orchestrator.probing.estimation.augmented_state import AugmentedState, Gaps
 from orchestrator.probing.estimation.equipment_prior import (
     Suspicions,
     equipment_centre,
@@ -18,7 +19,6 @@ from orchestrator.probing.estimation.equipment_prior import (
 )
 from orchestrator.probing.estimation.load_prior import LoadPrior
 from orchestrator.probing.estimation.observations import Observations
-from orchestrator.probing.estimation.parameters import Gaps, Parameters
 from orchestrator.probing.estimation.prior import Prior, Term
 from orchestrator.probing.learning.knowledge import Knowledge
 from orchestrator.probing.placement import Placement
@@ -54,7 +54,7 @@ class Model:
         self.read: Mask = np.logical_or.reduce(self.present)
         """Which channels were read at all. The other slots of those are gaps."""
         self.inputs, self.gaps = self._filled_inputs_and_gaps()
-        self.x = x = Parameters(placement, self.gaps)
+        self.x = x = AugmentedState(placement, self.gaps)
 
         centre = equipment_centre(placement, x)
         centre[x.load_p], centre[x.load_q] = loads.centre_kva.real, loads.centre_kva.imag
@@ -184,7 +184,10 @@ class Model:
         """The prior's factor, with the rows of one effect run together, and each value's row."""
         factor, placement = self.prior.factor, self.placement
         entries = np.repeat(np.arange(self.x.count), np.diff(factor.indptr))
-        effects, count = self.x.effects[entries], placement.causes.count + placement.channels.count
+        effects, count = (
+            self.x.effects[entries],
+            placement.parameters.count + placement.channels.count,
+        )
         order = np.lexsort((factor.indices, effects))
         starts = np.searchsorted(effects[order], np.arange(count + 1))
         pattern = sparse.csr_array(
@@ -212,7 +215,7 @@ class Model:
         return np.where(self.present, self.measured, np.nan_to_num(first))
 
     def _filled_inputs_and_gaps(self) -> tuple[RealArray, Gaps]:
-        placement, causes = self.placement, self.placement.causes
+        placement, parameters = self.placement, self.placement.parameters
         inputs = self.observations.values[P : Q + 1][:, :, placement.inputs]
         missing = np.isnan(inputs)
         self._input_gaps = part, slot, port = np.nonzero(missing)
@@ -223,12 +226,12 @@ class Model:
             counts, known.sum(axis=1) / np.maximum(counts, 1), [-local.real, -local.imag]
         )
         reach = placement.reach_kva[placement.inputs] + abs(known).max(axis=(0, 1), initial=0.0)
-        effects = np.array([causes.p, causes.q])[part, len(placement.loads) + port]
+        effects = np.array([parameters.p, parameters.q])[part, len(placement.loads) + port]
 
         self._channel_gaps = unread_slot, channel = np.nonzero(~self.present & self.read)
         is_power = placement.channels.quantity[channel] > THETA
         return known, Gaps(
-            effects=np.concatenate([effects, causes.count + channel]),
+            effects=np.concatenate([effects, parameters.count + channel]),
             slots=np.concatenate([slot, unread_slot]),
             centres=np.concatenate([typical[part, port], np.zeros(len(channel))]),
             sigmas=np.concatenate([reach[port], np.where(is_power, self._feeder_kva, UNREAD_PU)]),

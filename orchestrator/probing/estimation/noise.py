@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh, lapack
 
-from orchestrator.grid.feeder import IndexArray, RealArray
-from orchestrator.probing.channels import THETA, Mask, P, U
+from orchestrator.grid.feeder import IndexArray, Mask, RealArray
+from orchestrator.probing.channels import THETA, P, U
 from orchestrator.probing.estimation.equipment_prior import REFERENCE_SIGMA_RAD
 from orchestrator.probing.estimation.factored import Factored
 from orchestrator.probing.estimation.model import Model
@@ -148,16 +148,16 @@ class Noise:
 
     def _white_sources(self) -> Iterator[Disturbances]:
         model, placement = self._model, self._model.placement
-        causes, channels, loads = placement.causes, placement.channels, len(placement.loads)
-        uncertainty, readings = placement.uncertainty, causes.count + np.arange(channels.count)
+        parameters, channels, loads = placement.parameters, placement.channels, len(placement.loads)
+        uncertainty, readings = placement.uncertainty, parameters.count + np.arange(channels.count)
         sigmas = placement.noise[channels.quantity, channels.point]
         yield self._sensors(readings, sigmas, channels.quantity, channels.point)
         sigmas, powers = placement.noise[P, placement.inputs], np.full(len(placement.inputs), P)
-        for part in (causes.p, causes.q):
+        for part in (parameters.p, parameters.q):
             yield self._sensors(part[loads:], sigmas, powers, placement.inputs)
             drift_kva = uncertainty.load_drift * model.loads.size_kva
             yield self._sources(part[:loads], drift_kva**2, "drift")
-        yield self._sources(causes.source, uncertainty.source_drift_pu**2, "source")
+        yield self._sources(parameters.source, uncertainty.source_drift_pu**2, "source")
         turn_rad = min(np.radians(uncertainty.theta_reference_deg), REFERENCE_SIGMA_RAD)
         yield self._sources(readings[None, channels.quantity == THETA], turn_rad**2, "reference")
         if not model.stated and self._slots > 1:
@@ -165,17 +165,17 @@ class Noise:
 
     def _walk_sources(self) -> Iterator[Disturbances]:
         placement = self._model.placement
-        causes, loads = placement.causes, len(placement.loads)
-        p, q = causes.p[:loads], causes.q[:loads]
+        parameters, loads = placement.parameters, len(placement.loads)
+        p, q = parameters.p[:loads], parameters.q[:loads]
         jumps_kw2 = JUMP_KW * self._model.loads.size_kva + 1e-9
         jumps = self._sources(np.column_stack([p, q]), jumps_kw2, "jumps")
         yield replace(jumps, weights=np.array([1, JUMP_TANGENT]))
         yield self._sources(q, JUMP_TANGENT**2 * jumps_kw2, "var-jumps")
-        yield self._sources(causes.source, placement.uncertainty.source_drift_pu**2, "wander")
+        yield self._sources(parameters.source, placement.uncertainty.source_drift_pu**2, "wander")
         # The load behind a SCADA point jumps unseen, too.
         unseen = np.flatnonzero(placement.scada[placement.inputs])
         unseen_kw2 = JUMP_KW * placement.reach_kva[placement.inputs[unseen]]
-        yield self._sources(causes.p[loads + unseen], unseen_kw2, "unseen-jumps")
+        yield self._sources(parameters.p[loads + unseen], unseen_kw2, "unseen-jumps")
 
     def _sources(
         self, effects: IndexArray, variances: RealArray | float, name: str

@@ -27,9 +27,11 @@ def own_responses(
     if not ids:
         return ()
     flow = _with_yielding_sites(placement, mean_flow(flow))
-    changes = np.zeros((placement.causes.count, 2 * len(ids)))
-    changes[placement.causes.p, : len(ids)] = changes[placement.causes.q, len(ids) :] = outputs
-    sensitivity = Sensitivity(placement.causes, flow)
+    changes = np.zeros((placement.parameters.count, 2 * len(ids)))
+    changes[placement.parameters.p, : len(ids)] = changes[placement.parameters.q, len(ids) :] = (
+        outputs
+    )
+    sensitivity = Sensitivity(placement.parameters, flow)
     if is_reduced(placement):
         extension, reduced = sensitivity.reduced_response(placement.skeleton, changes)
         states = extension @ reduced
@@ -70,7 +72,7 @@ def _impedance_sigmas(
         parts = at_nodes(adjoints, nodes.ravel()).reshape(*nodes.shape, 2, adjoints.shape[1])
         by_terminal.append(parts[:, :, 0] - 1j * parts[:, :, 1])
     entries = at.line_r[lines], at.line_x[lines], at.transformer_r[units], at.transformer_x[units]
-    errors, sigmas = moved.parameters[np.concatenate(entries)], []
+    errors, sigmas = moved.x[np.concatenate(entries)], []
     for part in range(2):
         currents = flow.network.impedance_currents(states[:, part], lines, units)
         by_impedance = [

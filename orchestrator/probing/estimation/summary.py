@@ -35,7 +35,7 @@ ADVICE = {
     "line": "Check its length and conductor in the feeder file",
     "switch": "Correct it in the feeder file, or in the feeder's state",
     "phase": "Check that device's wiring, and its `phases`",
-    "calibration": "Error bars are wider for a few days. If the feeder has changed, update its file",
+    "calibration": "Error bars are wider for some days. If the feeder changed, update its file",
 }
 
 
@@ -187,7 +187,7 @@ def _controls(fit: Fit, x: RealArray, moved: Deviations) -> tuple[Control, ...]:
             kind="tap" if index in at.taps else "capacitor",
             name=name,
             value=x[index],
-            sigma=float(np.linalg.norm(moved.parameters[index])),
+            sigma=float(np.linalg.norm(moved.x[index])),
         )
         for index, name in zip([*at.taps, *at.capacitors], names, strict=True)
     )
@@ -215,8 +215,8 @@ def _exponent(
     return Exponent(
         p=p @ x[at.exponent_p],
         q=q @ x[at.exponent_q],
-        p_sigma=float(np.linalg.norm(p @ moved.parameters[at.exponent_p])),
-        q_sigma=float(np.linalg.norm(q @ moved.parameters[at.exponent_q])),
+        p_sigma=float(np.linalg.norm(p @ moved.x[at.exponent_p])),
+        q_sigma=float(np.linalg.norm(q @ moved.x[at.exponent_q])),
     )
 
 

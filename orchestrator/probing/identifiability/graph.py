@@ -4,13 +4,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from orchestrator.grid.feeder import GROUND, PHASES, Feeder, Node
+from orchestrator.grid.feeder import GROUND, PHASES, Feeder, Mask, Node
 from orchestrator.grid.network import Layout
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)

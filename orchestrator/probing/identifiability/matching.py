@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow
 
-from orchestrator.grid.feeder import IndexArray
+from orchestrator.grid.feeder import IndexArray, Mask
 from orchestrator.probing.assessment.report import Bottleneck, Certificate, Match
-from orchestrator.probing.identifiability.graph import Mask, NodeGraph
+from orchestrator.probing.identifiability.graph import NodeGraph
 
 
 @dataclass(frozen=True)

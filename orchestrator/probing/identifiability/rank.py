@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
 from orchestrator.grid.powerflow import Flow, Injections, solve
-from orchestrator.grid.sensitivity import Causes, Sensitivity
+from orchestrator.grid.sensitivity import Parameters, Sensitivity
 from orchestrator.probing.assessment.report import HiddenGroup, Rank
 from orchestrator.probing.channels import THETA
 from orchestrator.probing.estimation.expected import model_at
@@ -95,13 +95,13 @@ def _jacobian(
     placement = situation.placement
     model = model_at(situation, outputs_kva)
     flow = _at_constant_power(model.flow(model.prior.centre), nudge)
-    causes = Causes(placement.connections)
-    columns = np.concatenate([causes.p[ports], causes.q[ports]])
+    parameters = Parameters(placement.connections)
+    columns = np.concatenate([parameters.p[ports], parameters.q[ports]])
     read = model.present[0]
     blocks = []
     for slot in range(len(outputs_kva)):
         channels = placement.channels.gradients(flow.network, flow.state[:, slot])[read]
-        gradients = Sensitivity(causes, flow, slot).gradients(channels)
+        gradients = Sensitivity(parameters, flow, slot).gradients(channels)
         blocks.append(gradients[columns].T)
     jacobian = np.array(blocks)
     voltages = placement.channels.quantity[read] <= THETA

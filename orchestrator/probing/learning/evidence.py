@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import eigh, qr
 
-from orchestrator.grid.feeder import RealArray
+from orchestrator.grid.feeder import Mask, RealArray
 from orchestrator.probing.estimation.triangles import gram, solved, stacked_factor
 
 FAINTEST = 0.03  # evidence this weak against the prior is not worth its storage
@@ -54,7 +53,7 @@ class Evidence:
         rows, values = (solved(factor, x, transposed=True) for x in (self.rows, self.values))
         return replace(self, rows=rows, values=values)
 
-    def without(self, forgotten: NDArray[np.bool_]) -> "Evidence":
+    def without(self, forgotten: Mask) -> "Evidence":
         """What still holds whatever these unknowns were."""
         return self._over(~forgotten).whatever(self.rows[:, forgotten])
 
@@ -71,7 +70,7 @@ class Evidence:
         turns = turns[:, strengths > FAINTEST**2][:, -most_rows:]
         return replace(seen, rows=(rows.T @ turns).T, values=turns.T @ values)
 
-    def _over(self, kept: NDArray[np.bool_]) -> "Evidence":
+    def _over(self, kept: Mask) -> "Evidence":
         if kept.all():
             return self
         names = tuple(self.names[column] for column in np.flatnonzero(kept))

@@ -9,13 +9,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from orchestrator.campaign.model import Campaign
 from orchestrator.campaign.own_generation import by_connection, without_own_generators
 from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.campaign.state import Forecast
-from orchestrator.grid.feeder import Feeder, IndexArray, RealArray
+from orchestrator.grid.feeder import Feeder, IndexArray, Mask, RealArray
 from orchestrator.probing.learning.knowledge import Knowledge
 from orchestrator.probing.learning.profiles import DAY_H, HOUR_S, LEAST_SIZE, Profiles
 
@@ -58,7 +57,7 @@ class Habits:
     with_level: RealArray  # the part of `usual_kw` that follows the feeder's level
     sun_kw: RealArray  # the feeder file's PV, where no history or forecast accounts for it
     generated_kw: RealArray  # and its other generation
-    from_file: NDArray[np.bool_]
+    from_file: Mask
     white_kw: RealArray
     slow_kw: RealArray
     slow_h: RealArray
@@ -130,7 +129,7 @@ def habits_at(
 
 
 def _file_to_history(
-    buses: LoadBuses, known: NDArray[np.bool_], profiles: Profiles | None, columns: list[int]
+    buses: LoadBuses, known: Mask, profiles: Profiles | None, columns: list[int]
 ) -> float:
     """What the buses with a history draw, over what the feeder file gives them."""
     if not (profiles and (filed_kw := buses.filed_kw[known].sum())):
