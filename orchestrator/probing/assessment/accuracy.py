@@ -42,7 +42,7 @@ def expected_accuracy(
         )
 
     ports = [list(chain(*each.values())) for each in situation.placement.unmetered_ports.values()]
-    priors = prior_variances(still.model, still.linear, ports).T if ports else []
+    priors = prior_variances(still.model, still.linear, ports).T if ports else np.zeros((0, 2))
     loads = tuple(map(judged, unprobed, ports, priors))
     before_kw, after_kw = (np.sqrt(np.sum(list(each.values()))) for each in (unprobed, probed))
     accuracy = Accuracy(

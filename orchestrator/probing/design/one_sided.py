@@ -111,8 +111,8 @@ class _Program:
         # By side, range, p or q, and inverter: the further of the range's two ends.
         parts = np.stack([outward.real, outward.imag], axis=1)
         reaches = np.einsum("ke,sai->eskai", RANGES, parts).max(axis=0)
-        side, _, _, inverter = np.indices(reaches.shape).reshape(4, -1)
-        places = side * len(ones) + inverter, np.tile(np.arange(reaches[0].size), len(sides))
+        facet, _, _, inverter = np.indices(reaches.shape).reshape(4, -1)
+        places = facet * len(ones) + inverter, np.tile(np.arange(reaches[0].size), len(sides))
         self._append(sparse.csr_array((reaches.ravel(), places)), (room_kva / self._kva).ravel())
 
     def _append(self, on_amounts: sparse.csr_array, limits: RealArray) -> None:

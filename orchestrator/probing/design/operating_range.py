@@ -88,9 +88,7 @@ class OperatingRange:
         """Takes the inverters' outputs to the power into each port."""
         self._skeleton = Skeleton(layout, self.connections.weights[loads:].indices.astype(np.intp))
         self._unit_steps = sparse.block_diag([sparse.csr_array(self.into_ports)] * 2, "csr")
-        self._unit_steps.resize(
-            self.parameters.count, 2 * len(owned)
-        )  # p and q are the first parameters
+        self._unit_steps.resize(self.parameters.count, 2 * len(owned))  # p and q come first
 
         self.point = point = operating_point_of(situation, layout)
         outputs, unsure_kw = _outputs(situation)
