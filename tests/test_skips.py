@@ -27,7 +27,8 @@ def test_which_skips_fail(has_shared, outcomes, tmp_path):
     if has_shared:
         (tmp_path / "shared").mkdir()
 
-    settings = os.environ | {"CI": "true", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    plain = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTEST_ADDOPTS": ""}
+    settings = os.environ | plain | {"CI": "true"}
     command = [sys.executable, "-m", "pytest", "-q"]
     result = subprocess.run(command, cwd=clone, env=settings, capture_output=True, text=True)
 
