@@ -88,7 +88,10 @@ def test_feeders_of_other_processes_come_from_the_store(http):
     stored, live = http.get("/feeders").json()["feeders"]
     assert (stored["feeder"], stored["live"], stored["attention"]) == (FEEDER, None, [])
     assert live["live"]["agents"] == 4
-    assert live["attention"][0]["message"] == "Offline: inv-1, inv-2, inv-3, head"
+    assert live["attention"][0]["message"] == (
+        "Offline: inv-1, inv-2, inv-3, head. Cycles go on without them. "
+        "Check their gateways and network"
+    )
 
 
 @pytest.mark.parametrize(
