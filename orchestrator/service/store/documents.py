@@ -47,6 +47,8 @@ def _plain(value: Any) -> Any:
     match value:
         case np.ndarray():
             return {"array": [value.real.tolist(), value.imag.tolist()]}
+        case complex():
+            return {"complex": [value.real, value.imag]}
         case np.generic():
             return value.item()
         case frozenset():
@@ -68,6 +70,8 @@ def _rebuilt(value: Any) -> Any:
         array = np.array(content[0], dtype=complex)
         array.imag = content[1]
         return array
+    if tag == "complex":
+        return complex(*content)
     if tag == "set":
         return frozenset(content)
     items = {key: _rebuilt(item) for key, item in content.items()}
