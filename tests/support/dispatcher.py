@@ -1,4 +1,4 @@
-"""A dispatcher's view of one feeder's topics, written from docs/service.md alone."""
+"""A dispatcher's view of one feeder's topics, written from docs/report.md alone."""
 
 import hashlib
 import json

@@ -300,7 +300,7 @@ async def test_a_bad_profile_or_make_is_refused(tmp_path):
 
 
 def test_the_manual_has_a_row_for_each_profile_and_none_claims_hardware():
-    manual = (ROOT / "docs/devices.md").read_text()
+    manual = (ROOT / "docs/drivers.md").read_text()
     assert "**No physical device has been tried.**" in manual
     for name, profile in read_profiles().items():
         assert f"\n| `{name}` |" in manual
