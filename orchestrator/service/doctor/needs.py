@@ -3,19 +3,28 @@
 from pydantic import BaseModel
 
 from orchestrator.campaign.model import Campaign
+from orchestrator.probing.dispatch.constraints import MOST_BREACHES
+from orchestrator.probing.dispatch.results import Breach, CsipAusLimits, Envelope, Limit, MeanLoad
 from orchestrator.probing.estimation.results import BusLoad, PhaseLoad
 from orchestrator.protocol import messages
 from orchestrator.service.cycle import participants
 
 VALUE_BYTES = 24  # a double in full, with its separators
-ENVELOPE_BYTES = 1000
+HEADING_BYTES = 2500  # the cycle's times and status, the totals, and the envelopes' summary
 
 
 def report_bytes(campaign: Campaign) -> int:
-    """As if every load were unmetered."""
+    """As if every load were unmetered, and limits bound both ends of every envelope."""
     loads = campaign.grid.loads
-    buses = sum(_object_bytes(BusLoad) + len(bus) for bus in {load.bus for load in loads})
-    return ENVELOPE_BYTES + buses + len(loads) * _object_bytes(PhaseLoad)
+    bus_bytes = _object_bytes(BusLoad) + _object_bytes(MeanLoad)
+    envelope_bytes = sum(map(_object_bytes, (Envelope, Limit, Limit, CsipAusLimits)))
+    return (
+        HEADING_BYTES
+        + sum(bus_bytes + 2 * len(bus) for bus in {load.bus for load in loads})
+        + len(loads) * _object_bytes(PhaseLoad)
+        + len(campaign.inverters) * envelope_bytes
+        + MOST_BREACHES * _object_bytes(Breach)
+    )
 
 
 def result_bytes(campaign: Campaign) -> int:

@@ -14,6 +14,7 @@ from orchestrator.protocol import topics
 from orchestrator.protocol.embedded import free_port
 from orchestrator.protocol.mqtt import MqttLink
 from orchestrator.provisioning.folder import Listener, provision
+from orchestrator.service.cycle.dispatch_period import period_of
 from orchestrator.service.doctor import needs
 from orchestrator.service.doctor.examination import examine
 from orchestrator.service.doctor.store import examine_store
@@ -140,7 +141,8 @@ def test_a_disk_that_the_history_will_outgrow_is_found(tmp_path):
 
 def test_the_reckoned_size_of_a_report_is_enough_and_not_wild():
     campaign, report = example()
-    size_bytes = len(report.for_dispatcher(NOON))
+    guidance = period_of(campaign, report, None, None).guidance()
+    message = report.with_(**dict(guidance)).for_dispatcher(NOON)
 
-    assert json.loads(report.for_dispatcher(NOON))["loads"]
-    assert size_bytes < needs.report_bytes(campaign) < 4 * size_bytes
+    assert all(json.loads(message)[part] for part in ("loads", "outlook", "envelopes"))
+    assert len(message) < needs.report_bytes(campaign) < 4 * len(message)
