@@ -1,8 +1,9 @@
 """Live cycles on IEEE 8500 at the default lead: `simulate` and `run` over Mosquitto.
 
-python -m benchmarks.cycle.live [--cycles 2]
+python -m benchmarks.cycle.live [--cycles 2] [--use-margin]
 
 The campaign is what `gridprobe init --inverters 100` writes, with a dispatch every three minutes.
+This feeder runs above 1.05 pu, so it is probed only if `--use-margin` lifts `never_further_out`.
 """
 
 import argparse
@@ -10,6 +11,8 @@ import subprocess
 from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
+
+import yaml
 
 from orchestrator.campaign.starter.starter import starter_campaign
 from orchestrator.campaign.starter.template import campaign_yaml
@@ -20,10 +23,11 @@ from tests.support.processes import Process, json_lines
 PERIOD_MIN = 3.0  # the default lead, so that one cycle follows another
 
 
-def reports(folder, cycles):
+def reports(folder, cycles, *, use_margin):
     campaign = starter_campaign(SHARED / "feeders/ieee8500/Master.dss", inverters=100)
-    campaign = campaign.model_copy(update={"dispatch_every_min": PERIOD_MIN})
-    (path := folder / "campaign.yaml").write_text(campaign_yaml(campaign, folder))
+    fields = yaml.safe_load(campaign_yaml(campaign, folder)) | {"dispatch_every_min": PERIOD_MIN}
+    fields["limits"] = fields.get("limits", {}) | {"never_further_out": not use_margin}
+    (path := folder / "campaign.yaml").write_text(yaml.safe_dump(fields))
     options = "--data-dir", folder, "--now", "--cycles", str(cycles), "--json", "--http", "off"
     with Mosquitto(folder) as broker:
         common = path, "--broker", broker.url
@@ -45,8 +49,10 @@ def seconds(begin, end):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cycles", type=int, default=2)
+    parser.add_argument("--use-margin", action="store_true")
+    options = parser.parse_args()
     with TemporaryDirectory() as folder:
-        for report in reports(Path(folder), parser.parse_args().cycles):
+        for report in reports(Path(folder), options.cycles, use_margin=options.use_margin):
             steps = [x for x in report["timeline"] if x["ended_at"]]
             probing = sum(agent["role"] == "probing" for agent in report["agents"])
             print(

@@ -1,6 +1,7 @@
 """Loads, source and sunlight that run on through cycles and slots alike."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,7 +29,10 @@ class LifelikeConditions:
         self.source = WanderingSource(campaign.uncertainty, source)
         self.exponents = draw_exponents(feeder, campaign.uncertainty, exponents)
         buses = list(feeder.phase_nodes)
-        self._cloud_lags_s = {bus: CROSSING_S * k / len(buses) for k, bus in enumerate(buses)}
+        lags_s = {bus: CROSSING_S * k / len(buses) for k, bus in enumerate(buses)}
+        self._cloud_lags_s = {x.bus: lags_s[x.bus] for x in campaign.inverters}
+        # Each sample asks for every inverter's output.
+        self._sunlight_at = lru_cache(maxsize=1)(self._sunlight_by_bus)
         self._time_s = -math.inf
         self._at_start = self.loads.filed_kva, 1.0
 
@@ -41,7 +45,13 @@ class LifelikeConditions:
         return loads_kva - self._at_start[0], source_scale - self._at_start[1]
 
     def sunlight(self, inverter: Inverter, time_s: float) -> float:
-        return float(self.sky.sunlight(time_s - self._cloud_lags_s[inverter.bus]))
+        return self._sunlight_at(time_s)[inverter.bus]
+
+    def _sunlight_by_bus(self, time_s: float) -> dict[str, float]:
+        return {
+            bus: float(self.sky.sunlight(time_s - lag_s))
+            for bus, lag_s in self._cloud_lags_s.items()
+        }
 
     def _move_to(self, time_s: float) -> tuple[ComplexArray, float]:
         # Going back in time, as when one hour is probed again and again, draws afresh.
