@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orchestrator.errors import PowerFlowError
+from orchestrator.grid.anderson import Anderson
 from orchestrator.grid.assembly import for_products
 from orchestrator.grid.feeder import ComplexArray, Feeder, RealArray
 from orchestrator.grid.network import Layout, Network
@@ -13,6 +14,7 @@ from orchestrator.grid.ports import Port, load_port
 
 TOLERANCE_PU = 1e-11
 MAX_ITERATIONS = 200
+SLOW = 0.5  # an iteration leaves this much of the error only on a feeder near collapse
 
 
 class Connections:
@@ -89,6 +91,7 @@ def solve(
     nominal, shares = connections.nominal_pu[:, None], connections.shares[:, None]
     power = injections.power_kva
     currents = np.zeros_like(voltages)
+    anderson, change = None, np.inf
     with np.errstate(all="ignore"):
         for _ in range(MAX_ITERATIONS):
             if injections.exponents is not None:
@@ -97,13 +100,16 @@ def solve(
             earlier, currents = currents, np.conj(shares * power / voltages)
             state += network.factors.solve(connections.scatter @ (currents - earlier))
             before, voltages = voltages, connections.gather @ state
-            change = np.abs(voltages - before).max(initial=0.0)
+            last_change, change = change, np.abs(voltages - before).max(initial=0.0)
             if change < tolerance_pu:
                 return Flow(network, connections, injections, state, voltages)
             if floor_pu is not None and (abs(voltages) < floor_pu[:, None] * nominal).any():
                 break
             if not change < 10:
                 break
+            if anderson or SLOW * last_change < change < last_change:
+                anderson = anderson or Anderson()
+                voltages = anderson.next_guess(before, voltages)
     raise PowerFlowError(
         "The power flow has no solution: the loads exceed what the feeder carries."
     )
