@@ -1,1 +1,1 @@
-"""Identifiability, probe design and estimation. Nothing here does I/O."""
+"""Identifiability, probe design, estimation and dispatch. Nothing here uses a broker or a store."""

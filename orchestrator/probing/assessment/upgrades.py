@@ -60,9 +60,8 @@ class Guesses:
 
     def ranked(self, kind: Kind) -> list[Upgrade]:
         """The most promising first."""
-        guessed = self._meters(kind)
-        if kind in ("flow meter", "calibration"):
-            guessed = self._flow_meters() if kind == "flow meter" else self._calibrations()
+        others = {"flow meter": self._flow_meters, "calibration": self._calibrations}
+        guessed = others[kind]() if kind in others else self._meters(kind)
         return [upgrade for _, upgrade in sorted(guessed, key=lambda each: -each[0])]
 
     def _meters(self, kind: Kind) -> Iterator[tuple[float, Upgrade]]:

@@ -9,10 +9,7 @@ from orchestrator.probing.design.monitored import MonitoredQuantities
 
 TAP_SIGMA = 0.05
 HELD_SIGMA_PU = 0.015
-"""How well a regulator keeps the voltage that it has in the feeder file's own solution.
-
-    The first of `connections` are the feeder's loads.
-    """
+"""How well a regulator keeps the voltage that it has in the feeder file's own solution."""
 READ_SIGMA_PU = 0.008
 """How well a reading matches the expected feeder's voltage, whose loads are not known."""
 
