@@ -1,3 +1,5 @@
+"""`gridprobe agent`: the program beside one real device."""
+
 import gc
 from pathlib import Path
 from typing import Annotated

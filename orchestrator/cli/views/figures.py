@@ -1,4 +1,4 @@
-"""Tables of figures, for the views of `check`, `plan` and `advise`."""
+"""Tables of figures and how they are written."""
 
 from rich import box
 from rich.table import Column, Table

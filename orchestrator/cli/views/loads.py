@@ -6,11 +6,11 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
-from rich import box
 from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from orchestrator.cli.views.figures import figures_table
 from orchestrator.probing.estimation.results import Estimate, Power
 
 if TYPE_CHECKING:  # so that the commands that only read load no estimator
@@ -34,7 +34,7 @@ def loads_table(
     if not estimate.good:
         return Group(Text(f"No estimate. {estimate.reason}", "red"), *_findings(estimate))
     beside = {name: each for name, each in (("true", truth), ("file", nameplate)) if each}
-    table = _table("Bus", "kW", *beside, "kvar", *beside, "From data")
+    table = figures_table("Bus", "kW", *beside, "kvar", *beside, "From data")
     shown = {x.bus for x in sorted(estimate.loads, key=lambda x: -abs(x.p_kw))[:MOST_ROWS]}
     for load in estimate.loads:
         if load.bus in shown:
@@ -49,20 +49,13 @@ def loads_table(
 
 
 def zip_table(result: ZipLoads) -> Group:
-    table = _table("Load", "", "Z", "I", "P", "Condition")
+    table = figures_table("Load", "", "Z", "I", "P", "Condition")
     for load in result.loads:
         name, style = Text(f"{load.bus} {load.phase}"), "dim" if load.ill_posed else None
         condition = f"{load.condition_number:.0e}" + " ill-posed" * load.ill_posed
         table.add_row(name, "kW", *_coefficients(load.active), condition, style=style)
         table.add_row("", "kvar", *_coefficients(load.reactive), style=style)
     return Group(table if result.loads else "", Text(result.warning or "", "yellow"))
-
-
-def _table(first: str, *numbers: str) -> Table:
-    table = Table(first, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for title in numbers:
-        table.add_column(title, justify="right")
-    return table
 
 
 def _add(table: Table, name: str, power: Power, beside: list[complex]) -> None:
