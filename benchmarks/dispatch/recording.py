@@ -1,29 +1,27 @@
 """A shared trial, run once: what gridprobe knew after each cycle, and what the plant then did."""
 
 import pickle
-import sys
 from dataclasses import dataclass, replace
 from datetime import datetime
-from importlib import import_module
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.dispatch.judge import taps_of
+from benchmarks.shared_trials import DAYS, trials_module
 from orchestrator import load_campaign
 from orchestrator.campaign.readings.table import read_cycles
 from orchestrator.probing.backtest import Learner, history_for
 from orchestrator.probing.dispatch.period import Measurement, look_ahead
 from orchestrator.probing.estimation.calibration import Calibration
 from orchestrator.probing.estimation.results import Estimate
+from tests.support import SHARED
 
-TRIALS = Path(__file__).parents[2] / "../shared/trials"
-DRAWS = [(0, 100), (1, 200), (2, 330)]  # the seed and the day
+DRAWS = list(enumerate(DAYS))  # the seed and the day
 FIRST_HOUR = 23  # a day is for learning; its last cycle guides the first hour that is judged
 
-sys.path.insert(0, str(TRIALS.resolve()))
-make_trial = import_module("make_trial")
+make_trial = trials_module("make_trial")
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ def true_plant(name, draw):
 
 
 def filed_plant(name):
-    return make_trial.Plant(TRIALS.resolve().parent / "feeders" / make_trial.TRIALS[name].master)
+    return make_trial.Plant(SHARED / "feeders" / make_trial.TRIALS[name].master)
 
 
 def recorded(name, work, draw, *, probing):

@@ -16,7 +16,7 @@ from statistics import fmean
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.probing.closed_loop import DAYS, TRIALS, trials_module
+from benchmarks.shared_trials import DAYS, TRIALS, score
 from orchestrator import load_campaign
 from orchestrator.campaign.readings.table import read_cycles
 from orchestrator.probing.backtest import Learner, history_for
@@ -28,7 +28,8 @@ ROWS = {  # whether it probes, and whether it has meter history
     "no-probes": (False, True),
     "neither": (False, False),
 }
-FIGURES = ("good", "coverage", "u_coverage", "false_findings", "response_error", "cpu_s")
+FIGURES = ("good", "coverage", "u_coverage", "false_findings", "cpu_s")
+FIGURES += ("response_error", "file_response_error", "response_coverage")
 
 
 def made(folder, name, draw, probing=True):
@@ -54,7 +55,7 @@ def scored(folder, name, draw, row):
         learner = Learner(campaign, history)
         results = [learner.estimate(x, at).model_dump(mode="json") for at, x in cycles.items()]
         cpu_s = time.process_time() - began_s
-        figures = trials_module("score_trial").score(trial, results) | {"cpu_s": cpu_s}
+        figures = score(trial, results) | {"cpu_s": cpu_s}
         figures["ratio"] = (
             figures["error"] / figures[f"{'history' if with_history else 'allocation'}_error"]
         )

@@ -10,7 +10,6 @@ Accuracy is the mean of the draws that have been run both with probes and still.
 import argparse
 import copy
 import csv
-import importlib
 import json
 import sys
 import time
@@ -23,6 +22,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.probing.campaigns import slots_of
+from benchmarks.shared_trials import DAYS, TRIALS, score, trials_module
 from orchestrator import load_campaign
 from orchestrator.campaign.meter_history.reader import read_meter_history
 from orchestrator.campaign.readings.reading import Reading
@@ -30,18 +30,9 @@ from orchestrator.probing.backtest import Learner
 from orchestrator.probing.capability import Capability
 from orchestrator.probing.design.planner import Planner
 from orchestrator.probing.situation import Situation
-from tests.support import SHARED
 
-DAYS = (100, 200, 330, 45, 160, 260)
-"""By draw. The first three are the trials' own."""
-TRIALS = ("ieee34", "ieee123", "european-lv", "iowa")
 MINUTE = 37  # at which the trials stamp each cycle
 TOLERANCE_PU = 1e-6
-
-
-def trials_module(name):
-    with patch.object(sys, "path", [str(SHARED / "trials"), *sys.path]):
-        return importlib.import_module(name)
 
 
 class Loop:
@@ -182,10 +173,10 @@ def run_draw(root, name, seed, probing):
     if not (folder / "outcome.json").exists():
         loop = Loop(folder.resolve(), seed, probing)
         loop.run(name, seed)
-        score = trials_module("score_trial").score(folder, loop.results)
-        outcome = {"name": name, "probing": probing, "score": score, "cycles": loop.cycles}
+        figures = score(folder, loop.results)
+        outcome = {"name": name, "probing": probing, "score": figures, "cycles": loop.cycles}
         (folder / "outcome.json").write_text(json.dumps(outcome))
-        print(folder.name, trials_module("score_trial").in_words(score), file=sys.stderr)
+        print(folder.name, trials_module("score_trial").in_words(figures), file=sys.stderr)
 
 
 def table(heading, columns, rows):
