@@ -10,13 +10,14 @@ from orchestrator.probing.channels import THETA, U
 from orchestrator.probing.estimation.augmented_state import AugmentedState
 from orchestrator.probing.estimation.prior import FOR_GOOD, Term
 from orchestrator.probing.learning.knowledge import Knowledge
-from orchestrator.probing.learning.names import equipment_names
+from orchestrator.probing.learning.names import conductor_types, equipment_names
 from orchestrator.probing.placement import Placement
 
 TAP_SIGMA = 0.03  # a regulator follows the source's error and the load: about five steps
 DAILY_TAP_SIGMA = 0.05  # from the peak of the feeder file down to the night's load
 CAPACITOR_SIGMA = 0.5
 SUSPECT_LINE_SIGMA = 3.0
+CONDUCTOR_SHARE = 0.5  # of `line_error`: a wrong table or temperature is wrong for every span
 REFERENCE_SIGMA_RAD = np.radians(10)
 MODEL_ERROR = np.array([5e-5, 5e-5, 5e-4, 5e-4])
 """What no model of a real feeder reaches in a cycle's mean: in pu, in radians, and relative."""
@@ -93,6 +94,10 @@ def _impedances(placement: Placement, x: AugmentedState, suspicions: Suspicions)
     for kind, rows in (("r", x.line_r), ("x", x.line_x)):
         yield Term.independent(rows, line_sigmas).lasting(names[kind])
         yield Term.independent(rows, suspected)
+        if not uncertainty.stated:
+            conductors, types = conductor_types(placement)
+            of_type = [f"conductor {kind}{each}" for each in conductors]
+            yield Term(rows, types, CONDUCTOR_SHARE * line_sigmas).lasting(of_type)
     for kind, rows in (("rt", x.transformer_r), ("xt", x.transformer_x)):
         yield Term.independent(rows, uncertainty.transformer_error).lasting(names[kind])
 

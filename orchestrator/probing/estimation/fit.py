@@ -37,11 +37,12 @@ class Fit:
     xi: RealArray
     flow: Flow
     linear: Linearisation
+    at_start: Linearisation  # before these readings moved the loads
     posterior: Posterior
     step: RealArray  # the last, negligible one, to the optimum of the linearised model
     residuals: RealArray  # at `xi`, whitened: the mean's, then each contrast's
     iterations: int
-    converged: bool
+    converged: bool = False
 
     @property
     def x(self) -> RealArray:
@@ -134,18 +135,18 @@ def fit(
     stale_reach = SHARP_REACH if sharp else BLUNT_REACH if not model.stated else np.inf
     xi = model.recalled if start is None else start
     flow = model.flow(model.prior.values(xi), slack_pu=SLACK_PU)
-    linear_at = None
+    linear_at = at_start = None
     for iteration in range(1, max_iterations + 1):
         residuals = model.residuals(model.prior.values(xi), flow)
         if linear_at is None or model.reach(xi - linear_at) > stale_reach:
             linear, linear_at, previous = linearise(model, flow, residuals), xi, np.inf
             posterior = posterior_of(model, linear.jacobian)
-        whitened = linear.noise.whitened(residuals)
+        at_start, whitened = at_start or linear, linear.noise.whitened(residuals)
         # xi - recalled = inv(I + E'E + H'H) H' (z - h(x) + H (xi - recalled))
         moved = xi - model.recalled
         step = posterior.mean(linear.condensed(whitened) + linear.jacobian @ moved) - moved
         length = float(((linear.jacobian @ step) ** 2).sum()) + _prior_cost(model, step)
-        found = Fit(model, xi, flow, linear, posterior, step, whitened, iteration, converged=False)
+        found = Fit(model, xi, flow, linear, at_start, posterior, step, whitened, iteration)
         if length < SETTLED + 1e-4 * found.chi_square or (
             rough and model.reach(step) < BLUNT_REACH
         ):

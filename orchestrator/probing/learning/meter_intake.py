@@ -156,9 +156,7 @@ class _PastCycle:
         expected = model.flow(x)
         x[at.load_p], x[at.load_q] = snapshot.loads[:2]
         residuals = model.residuals(x, model.flow(x, expected.port_voltages))
-        # At the expected loads: the estimated ones carry this cycle's noise, and a Jacobian that
-        # did would overstate every impedance.
-        linear = linearise(model, expected, residuals)
+        linear = linearise(model, expected, residuals)  # not at the estimated loads: see `learn`
         moved = np.bincount(at.effects, linear.gains * (x - model.prior.centre))
         from_centre = linear.gradients.transposed_times(moved)
         return model, linear.mean_rows, linear.noise.mean_whitener @ (residuals[0] + from_centre)

@@ -7,7 +7,9 @@ a new name and starts afresh, while all else keeps what was learned.
 import zlib
 from functools import lru_cache
 
-from orchestrator.grid.feeder import GROUND, ComplexArray
+import numpy as np
+
+from orchestrator.grid.feeder import GROUND, ComplexArray, IndexArray
 from orchestrator.grid.ports import load_port
 from orchestrator.probing.placement import Placement
 
@@ -44,6 +46,17 @@ def equipment_names(placement: Placement) -> dict[str, list[str]]:
             for port, device, sigma in points
         ]
     return names
+
+
+@lru_cache(maxsize=8)
+def conductor_types(placement: Placement) -> tuple[list[str], IndexArray]:
+    """A name for each type, and each line's type. Its lines' matrices differ only by length."""
+    impedances = placement.layout.impedances
+    lengths = abs(impedances).sum(axis=(1, 2), keepdims=True)
+    line_error = placement.uncertainty.line_error
+    shapes = [_digest(line_error, x) for x in _sizes(impedances / np.maximum(lengths, 1e-300))]
+    names, types = np.unique(shapes, return_inverse=True)
+    return names.tolist(), types
 
 
 def _sizes(matrices: ComplexArray) -> list[str]:

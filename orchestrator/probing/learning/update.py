@@ -43,7 +43,7 @@ def learn(before: Calibration, case: Case, fit: Fit, at: datetime) -> Calibratio
 
     channels, trust = len(linear.mean_rows), fit.misfit**-0.5
     network = evidence_of(model, linear.contrast_rows, data[channels:], trust)
-    loads, rows = evidence_of(model, linear.mean_rows, data[:channels], trust), most_rows(model)
+    loads, rows = _evidence_of_mean(fit, trust), most_rows(model)
     now_s, level = at.timestamp(), case.level_of(consumed_kw(model, fit.xi))
     pending = [each for each in before.pending if each.at_s > now_s - PENDING_S]
     return replace(
@@ -108,6 +108,17 @@ def evidence_of(
 
 def most_rows(model: Model) -> int:
     return int(np.clip(ROWS_PER_CHANNEL * model.placement.channels.count, FEWEST_ROWS, MOST_ROWS))
+
+
+def _evidence_of_mean(fit: Fit, trust: float) -> Evidence:
+    """By the Jacobian at the expected loads.
+
+    The estimated ones carry this cycle's noise, and a Jacobian that did would overstate every
+    impedance.
+    """
+    rows, residuals = fit.at_start.mean_rows, fit.model.residuals(fit.x, fit.flow)
+    data = fit.at_start.noise.mean_whitener @ residuals.mean(axis=0) + rows @ fit.xi
+    return evidence_of(fit.model, rows, data, trust)
 
 
 def _snapshot(case: Case, fit: Fit, at_s: float) -> Snapshot:
