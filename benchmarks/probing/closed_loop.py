@@ -219,6 +219,8 @@ def report(root):
         "Response error: feeder file": scored("file_response_error"),
         "Response error: no probes": scored("response_error", probing=False),
         "Response error: probes": scored("response_error"),
+        "Responses in their interval: no probes": scored("response_coverage", probing=False),
+        "Responses in their interval: probes": scored("response_coverage"),
     }
     table("RMS error of a load, as a share of its mean", names, accuracy)
 

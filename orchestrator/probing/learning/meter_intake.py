@@ -156,7 +156,7 @@ class _PastCycle:
         expected = model.flow(x)
         x[at.load_p], x[at.load_q] = snapshot.loads[:2]
         residuals = model.residuals(x, model.flow(x, expected.port_voltages))
-        linear = linearise(model, expected, residuals)  # not at the estimated loads: see `learn`
+        linear = linearise(model, expected, residuals)  # see `update._evidence_of_mean` for why
         moved = np.bincount(at.effects, linear.gains * (x - model.prior.centre))
         from_centre = linear.gradients.transposed_times(moved)
         return model, linear.mean_rows, linear.noise.mean_whitener @ (residuals[0] + from_centre)
