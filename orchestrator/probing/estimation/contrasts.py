@@ -33,9 +33,13 @@ class Contrasts:
             return
         square = gram(rows) if len(rows) > len(unknowns) else None
         if square is not None and square.diagonal().max() < LARGEST_CONDENSED_SQUARE:
+            # Rounding must not choose between equal pivots: the posterior's samples follow them.
+            tilt = np.linspace(1, 1 + 1e-3, len(square))
+            square *= np.outer(tilt, tilt)
             factor, order, rank, _ = lapack.dpstrf(square, tol=FAINTEST_SQUARE, overwrite_a=True)
-            self.rows = np.triu(factor[:rank])[:, np.argsort(order)]
-            self._pivots, self._triangle = order[:rank] - 1, np.triu(factor[:rank, :rank])
+            self.rows = np.triu(factor[:rank])[:, np.argsort(order)] / tilt
+            self._pivots = order[:rank] - 1
+            self._triangle = self.rows[:, self._pivots]
 
     def condensed(self, data: RealArray) -> RealArray:
         if self.rows is self._whole:

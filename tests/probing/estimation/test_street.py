@@ -50,5 +50,5 @@ def test_loads_that_are_estimated_do_not_lengthen_the_lines(tmp_path):
     plant, learner = Plant(street(tmp_path, line_error=0), 0), Learner(street(tmp_path), None)
     for at in (START + timedelta(hours=hour) for hour in range(36)):
         result = learner.estimate(plant.probe(STILL, at.timestamp()).readings, at)
-    # By a Jacobian at the estimated loads, the resistance grows by a twelfth.
+    # By a Jacobian at the estimated loads, the resistance grows by a tenth.
     assert np.mean([r for r, _ in result.line_scales.values()]) == pytest.approx(1, abs=0.03)
