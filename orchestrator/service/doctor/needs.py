@@ -17,7 +17,7 @@ def report_bytes(campaign: Campaign) -> int:
     """As if every load were unmetered, and limits bound both ends of every envelope."""
     loads = campaign.grid.loads
     bus_bytes = _object_bytes(BusLoad) + _object_bytes(MeanLoad)
-    envelope_bytes = sum(map(_object_bytes, (Envelope, Limit, Limit, CsipAusLimits)))
+    envelope_bytes = sum(_object_bytes(x) for x in (Envelope, Limit, Limit, CsipAusLimits))
     return (
         HEADING_BYTES
         + sum(bus_bytes + 2 * len(bus) for bus in {load.bus for load in loads})
