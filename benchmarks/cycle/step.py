@@ -7,7 +7,6 @@ It uses only what every release has, and prints its figures as JSON.
 
 import cProfile
 import json
-import resource
 import sys
 import time
 from contextlib import nullcontext
@@ -21,7 +20,9 @@ from orchestrator.probing.estimation.estimator import estimate_and_learn
 
 
 def peak_mb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """Not `ru_maxrss`, which starts from the parent's."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
 def accuracy(estimate, calibration, true_kw):
