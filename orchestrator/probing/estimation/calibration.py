@@ -17,6 +17,7 @@ from orchestrator.probing.learning.evidence import Evidence
 from orchestrator.probing.learning.names import DIGEST_MARK, equipment_names
 from orchestrator.probing.learning.profiles import Profiles
 from orchestrator.probing.learning.snapshot import Snapshot
+from orchestrator.probing.learning.steps import Steps
 from orchestrator.probing.learning.supply_log import SupplyLog
 from orchestrator.probing.learning.variances import Variances
 from orchestrator.probing.placement import Placement
@@ -49,6 +50,7 @@ class Calibration:
     unmarked: bool = False
     """Its names are of format 1, and lack their digests."""
     supply: SupplyLog = field(default_factory=dict)
+    steps: Steps = field(default_factory=Steps)
 
     def settled_for(self, campaign: Campaign) -> Evidence:
         if not self.unmarked:
@@ -81,7 +83,7 @@ class Calibration:
             raise InputError(f"This calibration is damaged: {error!r}") from error
 
 
-_PARTS = {part.__name__: part for part in (Calibration, Evidence, Profiles, Snapshot, Variances)}
+_PARTS = {x.__name__: x for x in (Calibration, Evidence, Profiles, Snapshot, Steps, Variances)}
 _PLAIN = str, float
 _UNREADABLE = (
     ValueError,

@@ -1,6 +1,8 @@
 """Each inverter's own voltage response, on the network as it is estimated."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from math import hypot
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.grid.powerflow import Flow, Injections
 from orchestrator.grid.sensitivity import Sensitivity
 from orchestrator.probing.estimation.deviations import Deviations
+from orchestrator.probing.estimation.equipment_prior import CONDUCTOR_SHARE
 from orchestrator.probing.estimation.factored import Factored
 from orchestrator.probing.estimation.gradients import at_nodes, is_reduced
 from orchestrator.probing.estimation.jacobian import Linearisation, mean_flow
@@ -59,6 +62,30 @@ def own_responses(
             ids, np.vstack([values, sigmas]).T.tolist(), strict=True
         )
     )
+
+
+def widened_where_unprobed(model: Model, responses: Sequence[Response]) -> tuple[Response, ...]:
+    """With the conductors' error put back, as far as an inverter's steps were no probe.
+
+    The fit takes a site's load for independent of its neighbours'. It is not quite, which biases
+    all impedances alike, and more cycles do not average that out.
+    """
+    if model.stated:
+        return tuple(responses)
+    steps = model.knowledge.steps.with_cycle(model.placement, model.observations)
+    conductor_sigma = CONDUCTOR_SHARE * model.placement.uncertainty.line_error
+    return tuple(
+        _widened(x, conductor_sigma * steps.unprobed_share(x.id) ** 0.5) for x in responses
+    )
+
+
+def _widened(response: Response, relative_sigma: float) -> Response:
+    by_p, by_q = response.du_dp_pu_per_kw, response.du_dq_pu_per_kvar
+    sigmas = {
+        "du_dp_sigma_pu_per_kw": hypot(response.du_dp_sigma_pu_per_kw, relative_sigma * by_p),
+        "du_dq_sigma_pu_per_kvar": hypot(response.du_dq_sigma_pu_per_kvar, relative_sigma * by_q),
+    }
+    return response.model_copy(update=sigmas)
 
 
 def _impedance_sigmas(

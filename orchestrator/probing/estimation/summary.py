@@ -14,7 +14,7 @@ from orchestrator.probing.estimation.equipment_prior import MODEL_ERROR
 from orchestrator.probing.estimation.fit import Fit
 from orchestrator.probing.estimation.loads import unmetered_loads
 from orchestrator.probing.estimation.model import Model
-from orchestrator.probing.estimation.response import own_responses
+from orchestrator.probing.estimation.response import own_responses, widened_where_unprobed
 from orchestrator.probing.estimation.results import (
     BusLoad,
     Control,
@@ -78,7 +78,7 @@ def summarise(fit: Fit, findings: Sequence[Finding]) -> Estimate:
         transformer_scales=_scales(
             layout.service_transformers, x[at.transformer_r], x[at.transformer_x]
         ),
-        response=own_responses(model, flow, linear, moved),
+        response=widened_where_unprobed(model, own_responses(model, flow, linear, moved)),
         controls=(*_controls(fit, x, moved), *_switches(fit, findings)),
         exponent=_exponent(fit, x, moved, mean_power),
         findings=tuple(findings),

@@ -15,6 +15,7 @@ from orchestrator.probing.estimation.factored import BlockRows, Factored
 from orchestrator.probing.estimation.posterior import ByReadings
 from orchestrator.probing.learning.evidence import Evidence
 from orchestrator.probing.learning.profiles import DAY_H, HOUR_S, Profiles
+from orchestrator.probing.learning.steps import Steps
 from orchestrator.probing.learning.variances import Variances
 
 LEVEL_MEMORY_H = 12.0
@@ -30,6 +31,7 @@ class Knowledge:
     variances: Variances = field(default_factory=Variances)
     profiles: Profiles | None = None
     levels: Sequence[tuple[float, float]] = ()
+    steps: Steps = field(default_factory=Steps)
 
     @classmethod
     def of(cls, campaign: Campaign, calibration: Calibration | None, at: datetime) -> "Knowledge":
@@ -42,7 +44,8 @@ class Knowledge:
         )
         weight = 0.5 ** (hours / campaign.learning.half_life_h)
         settled, tracked = (x.aged(hours).weighted(weight) for x in (then.settled, then.tracked))
-        return replace(then, at_s=at.timestamp(), settled=settled, tracked=tracked)
+        steps = then.steps.weighted(weight)
+        return replace(then, at_s=at.timestamp(), settled=settled, tracked=tracked, steps=steps)
 
     @classmethod
     def as_learned(cls, campaign: Campaign, calibration: Calibration) -> "Knowledge":
@@ -50,7 +53,7 @@ class Knowledge:
         equipment = cls(calibration.at.timestamp(), calibration.settled_for(campaign))
         if campaign.uncertainty.stated:
             return equipment
-        parts = "tracked", "variances", "profiles", "levels"
+        parts = "tracked", "variances", "profiles", "levels", "steps"
         return replace(equipment, **{part: getattr(calibration, part) for part in parts})
 
     def moved_to(self, at_s: float) -> "Knowledge":

@@ -52,6 +52,7 @@ def learn(before: Calibration, case: Case, fit: Fit, at: datetime) -> Calibratio
         tracked=knowledge.tracked.joined(loads).condensed(rows),
         pending=(*pending, _snapshot(case, fit, now_s))[-MOST_PENDING:],
         levels=(*(x for x in before.levels if x[0] > now_s - LEVELS_S), (now_s, level)),
+        steps=knowledge.steps.with_cycle(model.placement, model.observations),
     )
 
 

@@ -1,4 +1,4 @@
-"""A street of single houses and many short spans, whose inverters stand still."""
+"""A street of single houses and many short spans, whose inverters mostly stand still."""
 
 import json
 from datetime import UTC, datetime, timedelta
@@ -8,6 +8,7 @@ import pytest
 
 from orchestrator import estimate, load_campaign
 from orchestrator.probing.backtest import Learner
+from orchestrator.probing.estimation.calibration import Calibration
 from simulators.plant import Plant
 
 SPANS, START = 120, datetime(2026, 1, 12, 0, 20, tzinfo=UTC)
@@ -52,3 +53,17 @@ def test_loads_that_are_estimated_do_not_lengthen_the_lines(tmp_path):
         result = learner.estimate(plant.probe(STILL, at.timestamp()).readings, at)
     # By a Jacobian at the estimated loads, the resistance grows by a tenth.
     assert np.mean([r for r, _ in result.line_scales.values()]) == pytest.approx(1, abs=0.03)
+
+
+def test_a_response_is_called_sharp_only_where_its_inverter_was_probed(tmp_path):
+    plant, campaign = Plant(street(tmp_path, line_error=0), 0), street(tmp_path)
+    learner, rng = Learner(campaign, None), np.random.default_rng(0)
+    for hour in range(6):
+        steps = 4 * np.exp(2j * np.pi * rng.random(3)) * (hour < 5)
+        probes = [{"b120": sign * step} for step in steps for sign in (1, -1)]
+        at = START + timedelta(hours=hour)
+        result = learner.estimate(plant.probe(probes, at.timestamp()).readings, at)
+        learner.calibration = Calibration.from_bytes(learner.calibration.to_bytes())
+    shares = {x.id: x.du_dp_sigma_pu_per_kw / x.du_dp_pu_per_kw for x in result.response}
+    assert shares.pop("b120") < 0.02  # though the last cycle did not probe
+    assert min(shares.values()) > 0.04
