@@ -78,6 +78,8 @@ class Process:
         return self._err.read_text()
 
     def start(self):
+        for file in (self._out, self._err):  # a killed run's children may still write to these
+            file.unlink(missing_ok=True)
         with self._out.open("w") as out, self._err.open("w") as err:
             self._child = subprocess.Popen(self._command, stdout=out, stderr=err, cwd=self._cwd)
         return self
