@@ -79,7 +79,8 @@ class Process:
 
     def start(self):
         for file in (self._out, self._err):  # a killed run's children may still write to these
-            file.unlink(missing_ok=True)
+            if file.is_file():  # and not a pipe that the test has put there
+                file.unlink()
         with self._out.open("w") as out, self._err.open("w") as err:
             self._child = subprocess.Popen(self._command, stdout=out, stderr=err, cwd=self._cwd)
         return self
