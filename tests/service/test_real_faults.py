@@ -209,9 +209,13 @@ def test_after_a_reconnection_no_subscribe_has_over_8_filters(site):
     with site.broker("log_type all") as (broker, _):
         wanted = [topics.state(name) for name in IDLE] + [topics.commands(FEEDER, INVERTERS[-1])]
         wait_until(lambda: all(topic in broker.log for topic in wanted), "the subscriptions")
-        packets = broker.log.split("Received SUBSCRIBE")[1:]
 
-    assert max(packet.count("(QoS") for packet in packets) == 8  # the simulator's eleven agents
+        def most_filters():
+            return max(x.count("(QoS") for x in broker.log.split("Received SUBSCRIBE")[1:])
+
+        # The broker logs a packet filter by filter.
+        wait_until(lambda: most_filters() >= 8, "the simulator's eleven agents")
+        assert most_filters() == 8
 
 
 def test_with_a_tiny_queue_every_inverter_moves(site):
