@@ -1,6 +1,7 @@
 """How much of each inverter's movement was a probe, and how much its site's load or noise.
 
-A probe steps in opposite pairs of slots, so it leaves the pairs' means alike. Nothing else does.
+A probe steps in opposite pairs of slots, which leaves the pairs' means alike.
+A load's jump does not.
 """
 
 from collections.abc import Mapping
