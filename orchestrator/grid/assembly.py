@@ -1,6 +1,6 @@
 """Sparse matrices whose pattern stays while their values change."""
 
-from copy import copy
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -26,22 +26,36 @@ class Pattern:
             columns[self._kept] * size + rows[self._kept], return_inverse=True
         )
         starts = np.searchsorted(places, np.arange(size + 1) * size)
-        self._blank = sparse.csc_array(
+        self.blank = sparse.csc_array(
             (np.zeros(len(places)), (places % size).astype(np.int32), starts.astype(np.int32)),
             shape=(size, size),
         )
-        self._blank.has_canonical_format = True
+        self.blank.has_canonical_format = True
 
     def fill(self, values: RealArray | ComplexArray) -> sparse.csc_array:
-        summed = np.zeros(len(self._blank.data), dtype=values.dtype)
+        summed = np.zeros(len(self.blank.data), dtype=values.dtype)
         np.add.at(summed, self._place_of_entry, values[self._kept])
-        return with_values(self._blank, summed)
+        return with_values(self.blank, summed)
+
+
+class Selection:
+    """Repeats `select`, which only picks and moves entries, on matrices of one pattern."""
+
+    def __init__(
+        self, blank: sparse.sparray, select: Callable[[sparse.sparray], sparse.sparray]
+    ) -> None:
+        self.blank = select(with_values(blank, np.arange(1.0, blank.nnz + 1)))
+        self.blank.sum_duplicates()
+        self._places = self.blank.data.astype(np.intp) - 1
+
+    def __call__(self, matrix: sparse.sparray) -> sparse.sparray:
+        return with_values(self.blank, matrix.data[self._places])
 
 
 def with_values(blank: sparse.sparray, values: NDArray[np.inexact]) -> sparse.sparray:
     """A matrix of the same pattern. SciPy's constructor would cost more than a small solve."""
-    matrix = copy(blank)
-    matrix.data = values
+    matrix = object.__new__(type(blank))
+    vars(matrix).update(vars(blank), data=values)
     return matrix
 
 

@@ -6,10 +6,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
-from orchestrator.errors import PowerFlowError
 from orchestrator.grid.assembly import Pattern
+from orchestrator.grid.factors import Factoriser
 from orchestrator.grid.feeder import (
     GROUND,
     ComplexArray,
@@ -88,6 +87,7 @@ class Layout:
             [(*feeder.source.nodes, *self.source_rows), *(e.nodes for e in fixed + controlled)]
         )
         self.pattern = Pattern(self.rows, self.columns, self.size)
+        self.factorise = Factoriser(self.pattern.blank)
 
     @staticmethod
     @lru_cache(maxsize=8)
@@ -161,7 +161,7 @@ class Network:
             self.series, self.leakage, self.regulator_admittances + capacitors
         )
         self.matrix = layout.pattern.fill(self.values)
-        self.factors = factorise(self.matrix)
+        self.factors = layout.factorise(self.matrix)
         supply = np.zeros(layout.size, dtype=complex)
         supply[layout.source_rows] = layout.feeder.source.voltage_pu
         self.no_load_state: ComplexArray = self.factors.solve(supply)
@@ -191,16 +191,6 @@ class Network:
             np.concatenate([held_back, -held_back], axis=2),
             windings @ inverse @ parts @ inverse @ windings.conj().mT @ at(leakage.nodes[units]),
         )
-
-
-def factorise(matrix: sparse.csc_array) -> SuperLU:
-    try:
-        # This ordering bounds the fill whichever rows pivoting picks. Feeders have no dense blocks.
-        return splu(matrix, permc_spec="MMD_ATA", relax=1, panel_size=1)
-    except RuntimeError as error:
-        raise PowerFlowError(
-            "The feeder's matrix is singular: some part has no path to the source or to ground."
-        ) from error
 
 
 def admittance_at_tap(unit: Transformer, ratio: float) -> ComplexArray:

@@ -8,15 +8,14 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU
 
-from orchestrator.grid.assembly import Pattern, dense, with_values
+from orchestrator.grid.assembly import Pattern, Selection, dense, with_values
+from orchestrator.grid.factors import Factoriser, Factors
 from orchestrator.grid.feeder import ComplexArray, IndexArray, RealArray
-from orchestrator.grid.network import factorise
 from orchestrator.grid.powerflow import Connections, Flow
 from orchestrator.grid.skeleton import Skeleton
 
-COLUMNS_AT_ONCE = 16  # more would not stay in the cache
+COLUMNS_AT_ONCE, ENTRIES_AT_ONCE = 16, 30_000  # more would not stay in the cache
 
 
 class Parameters:
@@ -29,7 +28,7 @@ class Parameters:
 
     def __init__(self, connections: Connections, *, with_lines: bool = False) -> None:
         layout, gather = connections.layout, connections.weights
-        self.with_lines = with_lines
+        self._layout, self.with_lines = layout, with_lines
         ports, lines = len(connections.ports), len(layout.lines) * with_lines
         controls_by_kind = len(layout.regulators), len(layout.capacitors), len(layout.fixed_shunts)
         units = len(layout.service_transformers) * with_lines
@@ -63,6 +62,7 @@ class Parameters:
             (np.zeros(len(indices)), indices, 2 * np.cumsum([0, *sizes])),
             shape=(self.count, 2 * layout.size),
         )
+        self._blank_for_powers = self._blank[: 2 * ports].T
 
         # A port couples every pair of its nodes.
         owner = sparse.csr_array(
@@ -73,33 +73,48 @@ class Parameters:
         self.pair_weights = self.weights[first] * self.weights[second]
         rows = _interleaved(np.concatenate([layout.rows, gather.indices[first]]))
         columns = _interleaved(np.concatenate([layout.columns, gather.indices[second]]))
-        self.transposed_jacobian = Pattern(
-            columns[:, [0, 1, 0, 1]].T.ravel(), rows[:, [0, 0, 1, 1]].T.ravel(), 2 * layout.size
+        self.jacobian = Pattern(
+            rows[:, [0, 0, 1, 1]].T.ravel(), columns[:, [0, 1, 0, 1]].T.ravel(), 2 * layout.size
         )
+        """Its pattern is symmetric, so that it serves the transpose as well."""
+        self.transposed = Selection(self.jacobian.blank, lambda matrix: matrix.T.tocsc())
+        self.factorise = Factoriser(self.jacobian.blank)
+
+    def skeleton(self, observed: IndexArray) -> Skeleton:
+        return Skeleton(self._layout, self.jacobian.blank, observed)
 
     def currents(self, values: ComplexArray) -> sparse.csr_array:
         """The current that a unit of each parameter pushes into each node, a row per parameter."""
         return with_values(self._blank, (values * self._live).view(np.float64))
+
+    def power_currents(self, values: ComplexArray) -> sparse.csc_array:
+        """Likewise for the ports' p and q alone, with a column for each."""
+        return with_values(self._blank_for_powers, values.view(np.float64))
 
 
 class Sensitivity:
     """The linearised feeder in one slot of a flow."""
 
     def __init__(self, parameters: Parameters, flow: Flow, slot: int = 0) -> None:
-        self._flow = flow
-        self._state = np.append(flow.state[:, slot], 0)  # so that index -1 is ground
+        self._parameters, self._flow, self._slot = parameters, flow, slot
+        self._jacobian = parameters.jacobian.fill(self._jacobian_entries())
         per_kva = (flow.connections.shares / flow.port_voltages[:, slot]).conj()
-        self._transposed_jacobian = parameters.transposed_jacobian.fill(
-            self._jacobian(parameters, slot)
-        )
         per_kw = parameters.weights * per_kva[parameters.port_of_weight]
-        currents = [per_kw, -1j * per_kw, flow.network.layout.feeder.source.voltage_pu]
-        currents += self._control_currents()
-        if parameters.with_lines:
-            in_lines, in_transformers = flow.network.impedance_currents(flow.state[:, [slot]])
-            self.line_currents = in_lines[..., 0]
-            currents += [in_lines.ravel(), in_transformers.ravel()]
-        self.currents = parameters.currents(np.concatenate(currents))
+        self._per_power = np.concatenate([per_kw, -1j * per_kw])
+
+    @cached_property
+    def currents(self) -> sparse.csr_array:
+        """What a unit of each parameter pushes into each node, a row per parameter."""
+        parts = [self._per_power, self._flow.network.layout.feeder.source.voltage_pu]
+        parts += self._control_currents()
+        if self._parameters.with_lines:
+            parts += [each.ravel() for each in self._impedance_currents]
+        return self._parameters.currents(np.concatenate(parts))
+
+    @property
+    def line_currents(self) -> ComplexArray:
+        """By r or x, line and terminal."""
+        return self._impedance_currents[0][..., 0]
 
     def gradients(self, outputs: ComplexArray) -> RealArray:
         """By parameter, the gradient of each `Re(output.conj() @ state)`, a row of `outputs`."""
@@ -108,39 +123,55 @@ class Sensitivity:
 
     def adjoints(self, outputs: ComplexArray) -> RealArray:
         """The gradient of each output (a column) by the current into each node."""
-        return np.ascontiguousarray(self._factors.solve(outputs.view(np.float64).T))
+        return np.ascontiguousarray(self._adjoint_factors.solve(outputs.view(np.float64).T))
 
     def reduced_adjoints(
         self, skeleton: Skeleton, outputs: ComplexArray
     ) -> tuple[sparse.csr_array, RealArray]:
         """The two factors of `adjoints`, for outputs over the skeleton's nodes."""
-        return skeleton.solve(self._transposed_jacobian, outputs.view(np.float64).T)
+        transposed = self._parameters.transposed(self._jacobian)
+        return skeleton.solve(transposed, outputs.view(np.float64).T)
 
     def response(self, changes: RealArray) -> ComplexArray:
-        """The change of state for each column of changes to the parameters."""
-        currents = self.currents.T @ changes
+        """The change of state for each column of changes to the parameters, or to p and q alone."""
+        currents = self._pushed(changes)
         states = np.empty((len(currents) // 2, currents.shape[1]), dtype=complex)
-        for start in range(0, currents.shape[1], COLUMNS_AT_ONCE):
-            some = slice(start, start + COLUMNS_AT_ONCE)
-            solved = self._factors.solve(currents[:, some], trans="T")
+        at_once = max(COLUMNS_AT_ONCE, ENTRIES_AT_ONCE // len(currents))
+        for start in range(0, currents.shape[1], at_once):
+            some = slice(start, start + at_once)
+            solved = self._factors.solve(currents[:, some])
             states.real[:, some], states.imag[:, some] = solved[::2], solved[1::2]
         return states
 
     def reduced_response(
         self, skeleton: Skeleton, changes: sparse.sparray | RealArray
     ) -> tuple[sparse.csr_array, RealArray]:
-        """Two factors of `response`, far sooner, for changes of power at the skeleton's buses."""
-        currents = (self.currents.T @ changes)[_interleaved(skeleton.nodes).ravel()]
-        extension, reduced = skeleton.solve(self._transposed_jacobian.T, dense(currents))
+        """Two factors of `response`, far sooner, for changes at the skeleton's buses."""
+        currents = self._pushed(changes)[_interleaved(skeleton.nodes).ravel()]
+        extension, reduced = skeleton.solve(self._jacobian, dense(currents))
         return extension[::2] + 1j * extension[1::2], reduced
 
-    @cached_property
-    def _factors(self) -> SuperLU:
-        return factorise(self._transposed_jacobian)
+    def _pushed(self, changes: sparse.sparray | RealArray) -> sparse.sparray | RealArray:
+        if changes.shape[0] == self._parameters.count:
+            return self.currents.T @ changes
+        return self._parameters.power_currents(self._per_power) @ changes
 
-    def _jacobian(self, parameters: Parameters, slot: int) -> RealArray:
+    @cached_property
+    def _factors(self) -> Factors:
+        return self._parameters.factorise(self._jacobian)
+
+    @cached_property
+    def _adjoint_factors(self) -> Factors:
+        """Factors of their own, since SuperLU takes twice as long to solve with a transpose."""
+        return self._parameters.factorise(self._parameters.transposed(self._jacobian))
+
+    @cached_property
+    def _impedance_currents(self) -> tuple[ComplexArray, ComplexArray]:
+        return self._flow.network.impedance_currents(self._flow.state[:, [self._slot]])
+
+    def _jacobian_entries(self) -> RealArray:
         """A port's current changes by `direct * dv + conjugate * conj(dv)`."""
-        flow = self._flow
+        parameters, flow, slot = self._parameters, self._flow, self._slot
         voltages, power = flow.port_voltages[:, slot], flow.port_power_kva[:, slot]
         kp, kq = flow.injections.exponents or (0.0, 0.0)
         half_slope = (kp * power.real + 1j * kq * power.imag) / 2
@@ -157,6 +188,7 @@ class Sensitivity:
 
     def _control_currents(self) -> list[ComplexArray]:
         network = self._flow.network
+        state = np.append(self._flow.state[:, self._slot], 0)  # so that index -1 is ground
         currents = []
         for unit, admittance, ratio in zip(
             network.layout.regulators,
@@ -164,12 +196,12 @@ class Sensitivity:
             network.tap_ratios,
             strict=True,
         ):
-            tapped, voltages = unit.tapped, self._state[list(unit.nodes)]
+            tapped, voltages = unit.tapped, state[list(unit.nodes)]
             currents.append(
                 (tapped * (admittance @ voltages) + admittance @ (tapped * voltages)) / ratio
             )
         return currents + [
-            -shunt.admittance @ self._state[list(shunt.nodes)]
+            -shunt.admittance @ state[list(shunt.nodes)]
             for shunt in network.layout.capacitors + network.layout.fixed_shunts
         ]
 

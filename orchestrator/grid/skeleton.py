@@ -5,18 +5,25 @@ and the spine's junctions. Every other bus lies in a piece that touches at most 
 the sensors a current there looks like a mix of currents at those two.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from orchestrator.grid.assembly import Selection
+from orchestrator.grid.factors import Factoriser, factorise
 from orchestrator.grid.feeder import IndexArray, Mask, RealArray
-from orchestrator.grid.network import Layout, factorise
+from orchestrator.grid.network import Layout
 
 
 class Skeleton:
-    """Of the `observed` entries of the state, and the source."""
+    """Of the `observed` entries of the state, and the source.
 
-    def __init__(self, layout: Layout, observed: IndexArray) -> None:
+    It reduces real matrices with the pattern of `blank`.
+    """
+
+    def __init__(self, layout: Layout, blank: sparse.csc_array, observed: IndexArray) -> None:
         bus_of = _bus_numbers(layout)
         live = (layout.rows >= 0) & (layout.columns >= 0)
         joins = _adjacency(bus_of[layout.rows[live]], bus_of[layout.columns[live]])
@@ -33,42 +40,55 @@ class Skeleton:
         )
         """Those on the spine, which alone carry current from one observed bus to another."""
 
-        # From here on an index counts real numbers: each node's real part, then its imaginary one.
-        bus_of = np.repeat(bus_of, 2)
-        self._kept, self._inner = np.flatnonzero(kept[bus_of]), np.flatnonzero(~kept[bus_of])
-        inner = sparse.diags_array(1.0 * ~kept)
-        piece_of = connected_components(inner @ joins @ inner, directed=False)[1]
-        self._piece_of = piece_of[bus_of[self._inner]]
-        pieces = sparse.csr_array((1.0 * ~kept, (piece_of, np.arange(len(kept)))))
-        self._ends = _padded((pieces @ joins)[:, bus_of[self._kept]])
-        """By piece: the entries of the skeleton that it touches, padded with -1."""
+        self._blank, self._joins, self._bus_of, self._kept = blank, joins, bus_of, kept
 
     def solve(
-        self, matrix: sparse.sparray, sources: RealArray
+        self, matrix: sparse.csc_array, sources: RealArray
     ) -> tuple[sparse.csr_array, RealArray]:
-        """`inv(matrix) @ sources` as `extension @ reduced`, for sources on the skeleton's `nodes`.
-
-        The matrix is real, with the network's pattern.
-        """
-        by_row = matrix.tocsr()
-        extension = self._extension(by_row)
-        schur = by_row[self._kept] @ extension
+        """`inv(matrix) @ sources` as `extension @ reduced`, for sources on its `nodes`."""
+        extension = self._pieces.extension(matrix)
+        schur = self._pieces.kept_rows(matrix) @ extension
         return extension, np.ascontiguousarray(factorise(schur.tocsc()).solve(sources))
 
-    def _extension(self, matrix: sparse.csr_array) -> sparse.csr_array:
+    @cached_property
+    def _pieces(self) -> "_Pieces":
+        return _Pieces(self._blank, self._joins, np.repeat(self._bus_of, 2), self._kept)
+
+
+class _Pieces:
+    """Here an index counts real numbers: each node's real part, then its imaginary one."""
+
+    def __init__(
+        self, blank: sparse.csc_array, joins: sparse.csr_array, bus_of: IndexArray, is_kept: Mask
+    ) -> None:
+        self._kept = kept = np.flatnonzero(is_kept[bus_of])
+        self._inner = inner = np.flatnonzero(~is_kept[bus_of])
+        self.kept_rows = Selection(blank, lambda matrix: matrix.tocsr()[kept])
+        self._within = Selection(blank, lambda matrix: matrix[inner][:, inner])
+        self._ties = Selection(blank, lambda matrix: matrix[inner][:, kept])
+        self._factorise = Factoriser(self._within.blank)
+
+        is_inner = sparse.diags_array(1.0 * ~is_kept)
+        piece_of = connected_components(is_inner @ joins @ is_inner, directed=False)[1]
+        pieces = sparse.csr_array((1.0 * ~is_kept, (piece_of, np.arange(len(is_kept)))))
+        self._ends = _padded((pieces @ joins)[:, bus_of[kept]])[piece_of[bus_of]]
+        """By row of the extension: the entries of the skeleton that it follows, padded with -1."""
+        self._ends[kept, 0] = np.arange(len(kept))
+        ties = self._ties.blank.tocoo()
+        self._places = ties.row, (self._ends[inner[ties.row]] == ties.col[:, None]).argmax(axis=1)
+
+    def extension(self, matrix: sparse.csc_array) -> sparse.csr_array:
         """`-inv(A_ii) A_is` under an identity. Pieces do not touch, so one solve serves all."""
-        ends = self._ends[self._piece_of]
-        weights, inner_rows = np.zeros(ends.shape), matrix[self._inner]
+        weights = np.zeros(self._ends.shape)
+        weights[self._kept, 0] = 1
         if len(self._inner):
-            ties = inner_rows[:, self._kept].tocoo()
-            weights[ties.row, (ends[ties.row] == ties.col[:, None]).argmax(axis=1)] = -ties.data
-            weights = factorise(inner_rows[:, self._inner].tocsc()).solve(weights)
-        row, end = np.nonzero(weights)
-        count = len(self._kept)
-        places = np.append(self._inner[row], self._kept), np.append(ends[row, end], range(count))
-        return sparse.csr_array(
-            (np.append(weights[row, end], np.ones(count)), places), (matrix.shape[0], count)
-        )
+            ties = np.zeros((len(self._inner), weights.shape[1]))
+            ties[self._places] = -self._ties(matrix).data
+            weights[self._inner] = self._factorise(self._within(matrix)).solve(ties)
+        used = weights != 0
+        starts = np.append(0, used.sum(axis=1).cumsum())
+        shape = len(weights), len(self._kept)
+        return sparse.csr_array((weights[used], self._ends[used], starts), shape)
 
 
 def _bus_numbers(layout: Layout) -> IndexArray:
@@ -95,6 +115,6 @@ def _pruned(joins: sparse.csr_array, kept: Mask) -> Mask:
 def _padded(pattern: sparse.csr_array) -> IndexArray:
     """Each row's columns."""
     counts = np.diff(pattern.indptr)
-    table = np.full((len(counts), counts.max(initial=0)), -1)
+    table = np.full((len(counts), counts.max(initial=1)), -1)
     table[np.arange(table.shape[1]) < counts[:, None]] = pattern.indices
     return table

@@ -96,7 +96,7 @@ class Placement:
 
     @cached_property
     def skeleton(self) -> Skeleton:
-        return Skeleton(self.layout, self.channels.observed)
+        return self.parameters.skeleton(self.channels.observed)
 
     @cached_property
     def unmetered_ports(self) -> dict[str, dict[str, list[int]]]:

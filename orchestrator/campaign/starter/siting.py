@@ -7,6 +7,7 @@ loads that stay unmetered. `gridprobe advise` refines it with the estimator's mo
 import numpy as np
 from scipy import sparse
 
+from orchestrator.grid.factors import factorise
 from orchestrator.grid.feeder import ComplexArray, Feeder, RealArray
 from orchestrator.grid.ports import device_ports
 from orchestrator.grid.powerflow import Flow, base_case
@@ -67,7 +68,7 @@ class _PlacementFilter:
 
     def __init__(self, feeder: Feeder, buses: list[str]) -> None:
         flow = base_case(feeder)
-        layout, factors = flow.network.layout, flow.network.factors
+        layout, transposed = flow.network.layout, factorise(flow.network.matrix.T.tocsc())
         position = {bus: index for index, bus in enumerate(buses)}
         ports = [port for bus in buses for port in device_ports(feeder, bus)]
         own = [index for index, load in enumerate(feeder.loads) if load.bus in position]
@@ -83,7 +84,7 @@ class _PlacementFilter:
         self._own_variance_kva2: RealArray = own_kva2.astype(float)
 
         probes = layout.port_matrix(ports)
-        adjoints = factors.solve(probes.T.toarray(), trans="T").T
+        adjoints = transposed.solve(probes.T.toarray()).T
         self._own_impedance = np.abs(probes.multiply(adjoints).sum(axis=1))
         metered = np.zeros((len(own), currents.shape[1]))
         metered[np.arange(len(own)), own] = _METERED_SHARPNESS
@@ -93,7 +94,7 @@ class _PlacementFilter:
 
         head = np.eye(layout.size, len(layout.source_rows), -len(feeder.nodes), dtype=complex)
         head_error_kva = _HEAD_ERROR * sum(load.kva for load in feeder.loads)
-        self._observe(factors.solve(head, trans="T").T @ currents / head_error_kva)
+        self._observe(transposed.solve(head).T @ currents / head_error_kva)
 
     def gains(self) -> RealArray:
         """By bus: how much more variance, in kVA², the unmetered loads would have lost."""

@@ -16,7 +16,6 @@ from orchestrator.grid.network import SMALLEST_SCALE, Layout, Network, Settings
 from orchestrator.grid.ports import load_port
 from orchestrator.grid.powerflow import Connections, Flow, Injections, solve
 from orchestrator.grid.sensitivity import Parameters, Sensitivity
-from orchestrator.grid.skeleton import Skeleton
 from orchestrator.probing.design.controls import (
     likeliest_changes,
     regulated_voltages,
@@ -86,9 +85,10 @@ class OperatingRange:
         shares = np.repeat(np.diag(1 / counts), counts, axis=0)
         self.into_ports: RealArray = np.vstack([np.zeros((loads, len(owned))), shares])
         """Takes the inverters' outputs to the power into each port."""
-        self._skeleton = Skeleton(layout, self.connections.weights[loads:].indices.astype(np.intp))
+        self._skeleton = self.parameters.skeleton(
+            self.connections.weights[loads:].indices.astype(np.intp)
+        )
         self._unit_steps = sparse.block_diag([sparse.csr_array(self.into_ports)] * 2, "csr")
-        self._unit_steps.resize(self.parameters.count, 2 * len(owned))  # p and q come first
 
         self.point = point = operating_point_of(situation, layout)
         outputs, unsure_kw = _outputs(situation)

@@ -11,7 +11,6 @@ from orchestrator.grid.network import Layout
 from orchestrator.grid.ports import load_port
 from orchestrator.grid.powerflow import Connections
 from orchestrator.grid.sensitivity import Parameters
-from orchestrator.grid.skeleton import Skeleton
 from orchestrator.probing.design.monitored import MonitoredQuantities
 from orchestrator.probing.inverter_ports import inverter_ports
 from orchestrator.probing.placement import Placement
@@ -28,7 +27,7 @@ class FeederPorts:
         self.parameters = Parameters(self.connections, with_lines=True)
         controlled = [x.nodes for x in layout.regulators] + [x.nodes for x in layout.capacitors]
         nodes = np.concatenate([self.connections.weights.indices, *controlled])
-        self.skeleton = Skeleton(layout, nodes[nodes != GROUND].astype(np.intp))
+        self.skeleton = self.parameters.skeleton(nodes[nodes != GROUND].astype(np.intp))
         self.monitored = MonitoredQuantities(layout)
         counts = np.array([len(each) for each in owned], dtype=np.intp)
         shares = np.repeat(np.diag(1 / counts), counts, axis=0)

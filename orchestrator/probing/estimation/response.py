@@ -30,10 +30,8 @@ def own_responses(
     if not ids:
         return ()
     flow = _with_yielding_sites(placement, mean_flow(flow))
-    changes = np.zeros((placement.parameters.count, 2 * len(ids)))
-    changes[placement.parameters.p, : len(ids)] = changes[placement.parameters.q, len(ids) :] = (
-        outputs
-    )
+    changes = np.zeros((2 * len(outputs), 2 * len(ids)))
+    changes[: len(outputs), : len(ids)] = changes[len(outputs) :, len(ids) :] = outputs
     sensitivity = Sensitivity(placement.parameters, flow)
     if is_reduced(placement):
         extension, reduced = sensitivity.reduced_response(placement.skeleton, changes)
