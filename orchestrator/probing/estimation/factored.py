@@ -12,10 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from orchestrator.grid.assembly import dense
-from orchestrator.grid.feeder import IndexArray, RealArray
+from orchestrator.grid.feeder import IndexArray, Mask, RealArray
 
-Index = IndexArray | list[int] | slice
+Index = IndexArray | Mask | list[int] | slice
 ALL = slice(None)
+WIDE = 64  # entries in a row of a sparse factor
+LARGE = 20_000  # entries of a core; with fewer, sorting out the work costs more than doing it
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,13 @@ class Factored:
     def rows(self, rows: Index) -> "Factored":
         return self if rows is ALL else Factored(self.left[rows], self.core)
 
+    def trimmed(self) -> "Factored":
+        """Without the part of the core that these rows do not use."""
+        if not self._is_large:
+            return self
+        used = np.flatnonzero(np.bincount(self.left.indices))
+        return Factored(self.left[:, used], self.core[used])
+
     def times(self, right: RealArray) -> "Factored":
         return Factored(self.left, self.core @ right)
 
@@ -60,6 +69,11 @@ class Factored:
 
     def products(self, other: "Factored") -> RealArray:
         """`self.T @ other`."""
+        if self._is_large and other._is_large:
+            # The few unknowns that all loads or lines share would fill the sparse product.
+            wide = np.diff(self.left.indptr) * np.diff(other.left.indptr) > WIDE**2
+            if wide.any():
+                return self.rows(~wide).products(other.rows(~wide)) + self[wide].T @ other[wide]
         return self._between(self._transposed_left @ other.left, other)
 
     def covariance(self, variances: RealArray) -> RealArray:
@@ -75,6 +89,10 @@ class Factored:
     def used_rows(self) -> IndexArray:
         """The others are zero."""
         return np.flatnonzero(abs(self.left).sum(axis=1))
+
+    @property
+    def _is_large(self) -> bool:
+        return self.core.size > LARGE and isinstance(self.left, sparse.sparray)
 
     @cached_property
     def _transposed_left(self) -> sparse.csr_array | RealArray:

@@ -77,7 +77,7 @@ class Noise:
         self._by_white, self._walk = by_slot[0], None
         if not model.stated:
             self._walk = _Mixture(list(self._walk_sources()), gradients[0].shape[0])
-            self._by_walk = gradients[0].mixed(self._walk.to_effects)
+            self._by_walk = gradients[0].mixed(self._walk.to_effects).trimmed()
 
         repeats = self._slots * model.observations.repeats
         self.mean_whitener = _whitener(
@@ -109,42 +109,43 @@ class Noise:
             (self._white, self._by_white, self._white.variances, np.ones(self._slots - 1)),
             (self._walk, self._by_walk, self._jumped, self._walk_variances),
         ):
-            found, expected = variances * self._scores(gradients, contrasts, weights)
+            found, expected = variances * self._scores(self.in_modes(gradients), contrasts, weights)
             for member, *more in zip(sources.components, found, expected, strict=True):
                 for name in {member, member.partition(" ")[0]}:
                     so_far = tallies.get(name, (0.0, 0.0))
                     tallies[name] = so_far[0] + more[0], so_far[1] + more[1]
         return tallies
 
-    def _scores(self, gradients: Factored, contrasts: RealArray, weights: RealArray) -> RealArray:
+    def _scores(self, in_modes: Factored, contrasts: RealArray, weights: RealArray) -> RealArray:
         """Each source's squared score, and the value expected of it."""
-        modes = self.in_modes(gradients).dense()
-        scores = modes @ (contrasts * np.sqrt(self.precisions)).T
-        return np.array([scores**2 @ weights, modes**2 @ (weights @ self.precisions)])
+        scores = in_modes @ (contrasts * np.sqrt(self.precisions)).T
+        return np.array([scores**2 @ weights, in_modes.squares(weights @ self.precisions)])
 
     def _find_jumps(self, walk: _Mixture, residuals: RealArray | None) -> None:
         """Each load's variance in this cycle, by MacKay's fixed point with heavy tails."""
-        to_white, loads = self.to_modes, len(self._model.placement.loads)
+        loads, by_walk = len(self._model.placement.loads), self.in_modes(self._by_walk)
         self._jumped = variances = walk.variances.copy()
-        usual = walk.variances[: 2 * loads].reshape(2, loads)
-        largest = np.maximum(LARGEST_JUMP_KW, self._model.loads.size_kva) ** 2 / (self._slots - 1)
-        calm = self._diagonalise(to_white, self._by_walk.covariance(variances))
-        if residuals is None:
-            return
-        by_jump = self._by_walk.rows(slice(loads))
-        for _ in range(JUMP_ROUNDS):
-            scores = self._scores(by_jump, self.whitened(residuals)[1:], self._walk_variances)
-            found, expected = variances[:loads] * scores
-            fitted = (JUMP_TAIL * usual[0] + variances[:loads] * found) / (JUMP_TAIL + expected)
-            variances[: 2 * loads] = (usual * np.minimum(fitted, largest) / usual[0]).ravel()
-            self.surprise = self._diagonalise(to_white, self._by_walk.covariance(variances)) - calm
+        modes, calm = self._diagonalise(by_walk.covariance(variances))
+        if residuals is not None:
+            usual = walk.variances[: 2 * loads].reshape(2, loads)
+            largest = np.maximum(LARGEST_JUMP_KW, self._model.loads.size_kva) ** 2
+            largest /= self._slots - 1
+            by_jump, white = by_walk.rows(slice(loads)), self.basis @ residuals @ self.to_modes.T
+            for _ in range(JUMP_ROUNDS):
+                contrasts = white @ modes * np.sqrt(self.precisions)
+                scores = self._scores(by_jump.times(modes), contrasts, self._walk_variances)
+                found, expected = variances[:loads] * scores
+                fitted = (JUMP_TAIL * usual[0] + variances[:loads] * found) / (JUMP_TAIL + expected)
+                variances[: 2 * loads] = (usual * np.minimum(fitted, largest) / usual[0]).ravel()
+                modes, log_determinant = self._diagonalise(by_walk.covariance(variances))
+                self.surprise = log_determinant - calm
+        self.to_modes = modes.T @ self.to_modes
 
-    def _diagonalise(self, to_white: RealArray, walk: RealArray) -> float:
-        """Find the modes in which both covariances are diagonal. Gives the log-determinant."""
-        strengths, modes = eigh(to_white @ walk @ to_white.T, driver="evd", check_finite=False)
-        self.to_modes = modes.T @ to_white
+    def _diagonalise(self, walk: RealArray) -> tuple[RealArray, float]:
+        """The modes in which a whitened covariance is diagonal, and the log-determinant."""
+        strengths, modes = eigh(walk, driver="evd", check_finite=False)
         self.precisions = 1 / (1 + np.outer(self._walk_variances, np.maximum(strengths, 0)))
-        return float(-np.log(self.precisions).sum())
+        return modes, float(-np.log(self.precisions).sum())
 
     def _white_sources(self) -> Iterator[Disturbances]:
         model, placement = self._model, self._model.placement
