@@ -75,30 +75,32 @@ def skewed_loads(fit: Fit, xi: RealArray) -> tuple[RealArray, dict[str, Marginal
     return fit.misfit * fit.posterior.covariance_times(rows.T @ pull), marginals
 
 
-@dataclass(frozen=True)
 class _Prior:
-    mean: RealArray
-    variance: RealArray
-    base: RealArray
+    """Each bus's Gaussian prior, and the log-normal that takes its place."""
+
+    def __init__(self, mean: RealArray, variance: RealArray, base: RealArray) -> None:
+        self.mean, self.variance, sigma = mean, variance, np.sqrt(variance)
+        over = np.maximum(mean - base, sigma / LARGEST_SPREAD)
+        self._base, self._least = np.maximum(mean - over, 0)[:, None], 1e-12 * sigma[:, None]
+        self._log_variance = np.log1p(variance / over**2)[:, None]
+        self._log_mean = np.log(over)[:, None] - self._log_variance / 2
+        self._points = self._base + np.exp(self._log_mean + np.sqrt(self._log_variance) * GRID)
 
     def tilted(self, mean: RealArray, variance: RealArray) -> tuple[RealArray, RealArray]:
         """A cavity times the log-normal over the Gaussian prior, as points and their weights."""
-        sigma = np.sqrt(self.variance)
-        over = np.maximum(self.mean - self.base, sigma / LARGEST_SPREAD)
-        base = np.maximum(self.mean - over, 0)
-        log_variance = np.log1p(self.variance / over**2)[:, None]
-        log_mean = np.log(over)[:, None] - log_variance / 2
-        by_prior = base[:, None] + np.exp(log_mean + np.sqrt(log_variance) * GRID)
-        grid = np.sort(np.hstack([by_prior, mean[:, None] + np.sqrt(variance)[:, None] * GRID]))
-        logs = np.log(np.maximum(grid - base[:, None], 1e-12 * sigma[:, None]))
-        log_prior = -logs - (logs - log_mean) ** 2 / (2 * log_variance)
+        sigma = np.sqrt(variance)[:, None]
+        grid = np.sort(np.hstack([self._points, mean[:, None] + sigma * GRID]))
+        logs = np.log(np.maximum(grid - self._base, self._least))
+        log_prior = -logs - (logs - self._log_mean) ** 2 / (2 * self._log_variance)
         # What the readings say of this load alone: the cavity over the Gaussian prior.
         precision = np.maximum(1 / variance - 1 / self.variance, 0)[:, None]
         pull = ((mean - self.mean) / self.variance)[:, None]
         from_mean = grid - mean[:, None]
-        far = np.minimum(from_mean, GRID[-1] * np.sqrt(variance)[:, None])
-        density = log_prior + pull * far - precision * from_mean**2 / 2
-        weights = np.exp(density - density.max(axis=1, keepdims=True)) * np.gradient(grid, axis=1)
+        far = np.minimum(from_mean, GRID[-1] * sigma)
+        density = log_prior + pull * far - precision / 2 * from_mean**2
+        # Below this floor a weight is nothing, and exp is many times slower.
+        density = np.maximum(density - density.max(axis=1, keepdims=True), -600)
+        weights = np.exp(density) * np.gradient(grid, axis=1)
         return grid, weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -110,7 +112,8 @@ def _propagate(
     Each load has a Gaussian site `exp(shift * d - precision * d**2 / 2)`, where d is its distance
     from `mean`.
     """
-    information = np.linalg.inv(covariance + np.diag(1e-9 * covariance.diagonal()))
+    regular = covariance + np.diag(1e-9 * covariance.diagonal())
+    information = lapack.dpotri(cholesky(regular, check_finite=False))[0]  # its upper triangle
     precision, shift, moved = np.zeros((3, len(mean)))
     variance = covariance.diagonal()
     for _ in range(ROUNDS):
@@ -122,14 +125,20 @@ def _propagate(
         new_shift = (wanted - mean) * (new_precision + 1 / cavity) - centre / cavity
         precision += DAMPING * (new_precision - precision)
         shift += DAMPING * (new_shift - shift)
-        factor, failed = lapack.dpotrf(information + np.diag(precision))
+        factor, failed = lapack.dpotrf(_plus_diagonal(information, precision), overwrite_a=True)
         if failed:  # heavy tails have made the sites too wide together
             shift -= np.minimum(precision, 0) * (wanted - mean)
             precision = np.maximum(precision, 0)
-            factor = cholesky(information + np.diag(precision), check_finite=False)
+            factor = cholesky(_plus_diagonal(information, precision), check_finite=False)
         root = lapack.dtrtri(factor, overwrite_c=True)[0]  # root @ root.T is the covariance
         moved, variance = root @ (shift @ root), np.einsum("ij,ij->i", root, root)
     return shift - precision * moved, grid, weights
+
+
+def _plus_diagonal(square: RealArray, diagonal: RealArray) -> RealArray:
+    summed = square.copy(order="F")
+    summed.flat[:: len(square) + 1] += diagonal
+    return summed
 
 
 def _moments(grid: RealArray, weights: RealArray) -> tuple[RealArray, RealArray]:
