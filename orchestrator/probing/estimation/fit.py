@@ -41,6 +41,8 @@ class Fit:
     posterior: Posterior
     step: RealArray  # the last, negligible one, to the optimum of the linearised model
     residuals: RealArray  # at `xi`, whitened: the mean's, then each contrast's
+    condensed: RealArray  # the same, as data for the Jacobian's rows
+    left: RealArray  # and those at the optimum
     iterations: int
     converged: bool = False
 
@@ -51,23 +53,18 @@ class Fit:
     @cached_property
     def innovations(self) -> RealArray:
         """The data for the Jacobian's rows, less what was known before."""
-        return self._condensed + self.linear.jacobian @ (self.xi - self.model.recalled)
-
-    @cached_property
-    def left(self) -> RealArray:
-        """The condensed residuals at the optimum."""
-        return self._condensed - self.linear.jacobian @ self.step
+        return self.condensed + self.linear.jacobian @ (self.xi - self.model.recalled)
 
     @cached_property
     def residuals_left(self) -> RealArray:
         """The residuals at the optimum, in full."""
-        explained, channels = self.linear.jacobian @ self.step, self.residuals.shape[1]
+        explained, channels = self.condensed - self.left, self.residuals.shape[1]
         parts = explained[:channels], self.linear.contrasts.expanded(explained[channels:])
         return self.residuals - np.concatenate(parts).reshape(-1, channels)
 
     @cached_property
     def chi_square(self) -> float:
-        unseen = max(float((self.residuals**2).sum() - self._condensed @ self._condensed), 0.0)
+        unseen = max(float((self.residuals**2).sum() - self.condensed @ self.condensed), 0.0)
         moved = self.xi + self.step - self.model.recalled
         return unseen + float(self.left @ self.left) + _prior_cost(self.model, moved)
 
@@ -113,10 +110,6 @@ class Fit:
         """Whether it gives an estimate, if need be with wider error bars."""
         return self.converged and self.misfit <= (1 if self.model.stated else GROSS_MISFIT)
 
-    @cached_property
-    def _condensed(self) -> RealArray:
-        return self.linear.condensed(self.residuals)
-
 
 def fit(
     model: Model,
@@ -143,10 +136,13 @@ def fit(
             posterior = posterior_of(model, linear.jacobian)
         at_start, whitened = at_start or linear, linear.noise.whitened(residuals)
         # xi - recalled = inv(I + E'E + H'H) H' (z - h(x) + H (xi - recalled))
-        moved = xi - model.recalled
-        step = posterior.mean(linear.condensed(whitened) + linear.jacobian @ moved) - moved
-        length = float(((linear.jacobian @ step) ** 2).sum()) + _prior_cost(model, step)
-        found = Fit(model, xi, flow, linear, at_start, posterior, step, whitened, iteration)
+        moved, condensed = xi - model.recalled, linear.condensed(whitened)
+        optimum, left = posterior.fitted(condensed + linear.jacobian @ moved)
+        step, explained = optimum - moved, condensed - left
+        length = float(explained @ explained) + _prior_cost(model, step)
+        found = Fit(
+            model, xi, flow, linear, at_start, posterior, step, whitened, condensed, left, iteration
+        )
         if length < SETTLED + 1e-4 * found.chi_square or (
             rough and model.reach(step) < BLUNT_REACH
         ):
@@ -170,7 +166,8 @@ def posterior_of(model: Model, jacobian: BlockRows) -> Posterior:
 
 def _prior_cost(model: Model, moved: RealArray) -> float:
     rows = model.knowledge.rows
-    return float(moved @ moved + ((rows @ moved[: rows.width]) ** 2).sum())
+    by_evidence = rows @ moved[: rows.width]
+    return float(moved @ moved + by_evidence @ by_evidence)
 
 
 def _excess(chi_square: float, degrees: int, tolerated: float) -> float:

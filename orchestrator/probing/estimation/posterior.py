@@ -23,6 +23,9 @@ class Posterior(Protocol):
     def mean(self, data: RealArray) -> RealArray:
         """The most probable xi."""
 
+    def fitted(self, data: RealArray) -> tuple[RealArray, RealArray]:
+        """The `mean`, and what it leaves of the data."""
+
     def unexplained(self, data: RealArray) -> RealArray:
         """`data' inv(S) data` for columns of data, where S is the innovations' covariance."""
 
@@ -47,6 +50,10 @@ class ByUnknowns:
         # One round of refinement gives the accuracy of a full QR solution.
         xi = self.covariance_times(self._jacobian.T @ data)
         return xi + self.covariance_times(self._rows.T @ self._left(data, xi) - xi)
+
+    def fitted(self, data: RealArray) -> tuple[RealArray, RealArray]:
+        xi = self.mean(data)
+        return xi, data - self._jacobian @ xi
 
     def unexplained(self, data: RealArray) -> RealArray:
         xi = self.mean(data)
@@ -100,6 +107,11 @@ class ByReadings:
     def mean(self, data: RealArray, unknowns: IndexArray | None = None) -> RealArray:
         rows = self.rows if unknowns is None else self.rows.columns(unknowns)
         return rows.transposed_times(solved(self.factor, self._whitened(data)))
+
+    def fitted(self, data: RealArray) -> tuple[RealArray, RealArray]:
+        # What is left equals inv(S) data. By subtraction, sharp rows would leave only rounding.
+        weights = solved(self.factor, self._whitened(data))
+        return self.rows.transposed_times(weights), weights[self._known :]
 
     def unexplained(self, data: RealArray) -> RealArray:
         whitened = self._whitened(data)

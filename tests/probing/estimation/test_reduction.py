@@ -86,3 +86,26 @@ def test_the_kalman_update_is_the_least_squares_solution(count, sharpness):
     assert after == pytest.approx(covariance, abs=1e-6)
     sigmas = np.linalg.norm(posterior.spread, axis=1)
     assert sigmas == pytest.approx(np.sqrt(covariance.diagonal()), rel=0.15, abs=1e-5)
+
+
+def test_what_sharp_readings_leave_is_right_in_every_direction():
+    """A test of the fit divides each direction by its own small variance."""
+    rng = np.random.default_rng(0)
+    turns, onto = (np.linalg.qr(rng.normal(size=(n, 60)))[0] for n in (60, 90))
+    strengths, surprises = np.geomspace(1, 2e5, 60), rng.normal(size=60)
+    rows = Factored.placed(onto * strengths @ turns.T, np.arange(90), 90)
+    sigmas = np.hypot(1, strengths)
+
+    _, left = ByReadings(BlockRows([rows], 90)).fitted(turns @ (sigmas * surprises))
+    assert sigmas * (left @ turns) == pytest.approx(surprises, abs=1e-3)
+
+
+def test_products_keep_the_unknowns_that_all_share():
+    rng = np.random.default_rng(0)
+    left = rng.normal(size=(400, 200)) * (rng.random((400, 200)) < 0.02)
+    left[:3], left[:, 150:] = rng.normal(size=(3, 200)), 0
+    rows = Factored(sparse.csr_array(left), rng.normal(size=(200, 120)))
+
+    assert rows.products(rows) == pytest.approx(rows.dense().T @ rows.dense())
+    assert len(rows.trimmed().core) == 150
+    assert rows.trimmed().dense() == pytest.approx(rows.dense())
