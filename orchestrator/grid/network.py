@@ -177,20 +177,26 @@ class Network:
         For these lines and these service transformers, each by r or x, element, terminal and
         column of `state`. Since dY = -Y dZ Y, it is Y dZ Y v.
         """
-        layout, leakage = self.layout, self.layout.leakage
-
-        def at(nodes: IndexArray) -> ComplexArray:
-            return np.where((nodes == GROUND)[..., None], 0, state[nodes])
-
-        series, impedances = self.series[lines], layout.impedances[lines]
-        across = at(layout.from_nodes[lines]) - at(layout.to_nodes[lines])
-        held_back = series @ np.array([impedances.real, 1j * impedances.imag]) @ series @ across
-        inverse, windings = self.leakage[units], leakage.windings[units]
-        parts = np.array([leakage.resistance[units], 1j * leakage.reactance[units]])
+        layout = self.layout
+        state = np.concatenate([state, np.zeros_like(state[:1])])  # so that index -1 is ground
+        across = state[layout.from_nodes[lines]] - state[layout.to_nodes[lines]]
+        held_back = self._per_line_rise[:, lines] @ across
         return (
             np.concatenate([held_back, -held_back], axis=2),
-            windings @ inverse @ parts @ inverse @ windings.conj().mT @ at(leakage.nodes[units]),
+            self._per_unit_rise[:, units] @ state[layout.leakage.nodes[units]],
         )
+
+    @cached_property
+    def _per_line_rise(self) -> ComplexArray:
+        impedances = self.layout.impedances
+        parts = np.array([impedances.real, 1j * impedances.imag])
+        return np.asarray(self.series @ parts @ self.series)
+
+    @cached_property
+    def _per_unit_rise(self) -> ComplexArray:
+        leakage, inverse = self.layout.leakage, self.leakage
+        parts = np.array([leakage.resistance, 1j * leakage.reactance])
+        return np.asarray(leakage.windings @ inverse @ parts @ inverse @ leakage.windings.conj().mT)
 
 
 def admittance_at_tap(unit: Transformer, ratio: float) -> ComplexArray:

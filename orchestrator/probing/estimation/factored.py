@@ -51,10 +51,10 @@ class Factored:
 
     def trimmed(self) -> "Factored":
         """Without the part of the core that these rows do not use."""
-        if not self._is_large:
+        if (left := self._large_left) is None:
             return self
-        used = np.flatnonzero(np.bincount(self.left.indices))
-        return Factored(self.left[:, used], self.core[used])
+        used = np.flatnonzero(np.bincount(left.indices))
+        return Factored(left[:, used], self.core[used])
 
     def times(self, right: RealArray) -> "Factored":
         return Factored(self.left, self.core @ right)
@@ -69,9 +69,10 @@ class Factored:
 
     def products(self, other: "Factored") -> RealArray:
         """`self.T @ other`."""
-        if self._is_large and other._is_large:
+        mine, theirs = self._large_left, other._large_left
+        if mine is not None and theirs is not None:
             # The few unknowns that all loads or lines share would fill the sparse product.
-            wide = np.diff(self.left.indptr) * np.diff(other.left.indptr) > WIDE**2
+            wide = np.diff(mine.indptr) * np.diff(theirs.indptr) > WIDE**2
             if wide.any():
                 return self.rows(~wide).products(other.rows(~wide)) + self[wide].T @ other[wide]
         return self._between(self._transposed_left @ other.left, other)
@@ -91,8 +92,9 @@ class Factored:
         return np.flatnonzero(abs(self.left).sum(axis=1))
 
     @property
-    def _is_large(self) -> bool:
-        return self.core.size > LARGE and isinstance(self.left, sparse.sparray)
+    def _large_left(self) -> sparse.csr_array | None:
+        large = self.core.size > LARGE
+        return self.left if large and isinstance(self.left, sparse.sparray) else None
 
     @cached_property
     def _transposed_left(self) -> sparse.csr_array | RealArray:

@@ -44,7 +44,7 @@ class Model:
         self.stated = placement.uncertainty.stated
         channels = placement.channels
         self._feeder_kva = loads.size_kva.sum() + placement.reach_kva.sum() + 1.0
-        self._angles = channels.quantity == THETA
+        self._turns_per_unit = (channels.quantity == THETA) / (2 * np.pi)
         # A real voltage transformer errs in its ratio; a stated bias is a constant.
         self._relative = (channels.quantity > THETA) | (
             (channels.quantity == U) & (not self.stated)
@@ -90,9 +90,15 @@ class Model:
             self.network(x), connections, injections, start=start, tolerance_pu=tolerance_pu
         )
 
+    @cached_property
+    def as_filed(self) -> bool:
+        """Whether every impedance, tap and capacitor is certain."""
+        at = self.x
+        return not self.prior.sigmas[np.concatenate([at.impedances, at.taps, at.capacitors])].any()
+
     def network(self, x: RealArray) -> Network:
         at, layout = self.x, self.placement.layout
-        if not self.prior.sigmas[np.concatenate([at.impedances, at.taps, at.capacitors])].any():
+        if self.as_filed:
             return layout.as_filed
         parts = at.line_r, at.line_x, at.transformer_r, at.transformer_x
         r, x_, unit_r, unit_x = (np.maximum(x[part], SMALLEST_SCALE) for part in parts)
@@ -101,15 +107,14 @@ class Model:
     def predicted(self, x: RealArray, flow: Flow) -> RealArray:
         """h(x), by slot and channel."""
         values = self.placement.channels.values(flow.network, flow.state)
-        errors = x[[self.x.channel_errors, self.x.response_errors]]
-        return np.asarray(values + (errors[:, None] * self._per_error(values)).sum(axis=0))
+        biased = values + x[self.x.channel_errors] * self._per_bias(values)
+        return np.asarray(biased + x[self.x.response_errors] * self._swings(values))
 
     def residuals(self, x: RealArray, flow: Flow) -> RealArray:
         """z - h(x), by slot and channel; zero for a channel that was never read."""
         residuals = self._filled - self.predicted(x, flow)
         residuals[self._channel_gaps] -= x[self.x.gaps[len(self._input_gaps[0]) :]]
-        residuals -= 2 * np.pi * np.rint(residuals * self._angles / (2 * np.pi))
-        return np.where(self.read, residuals, 0.0)
+        return np.where(self.read, self._wrapped(residuals), 0.0)
 
     def expect(self, predicted: RealArray) -> None:
         """Take these for the readings, in a model of a cycle that is only planned."""
@@ -153,7 +158,8 @@ class Model:
         gains[:, at.input_gain_p], gains[:, at.input_gain_q] = -self.steady_inputs
         # As predicted, not as read: a regressor that carried the noise would bias the fit.
         true_values = self.placement.channels.values(flow.network, flow.state)
-        gains[:, at.channel_errors], gains[:, at.response_errors] = self._per_error(true_values)
+        gains[:, at.channel_errors] = self._per_bias(true_values)
+        gains[:, at.response_errors] = self._swings(true_values)
         return gains
 
     def to_effects(self, gains: RealArray) -> sparse.csr_array:
@@ -165,19 +171,29 @@ class Model:
         """How far a step goes from the linear, where 1 is the size of a load or an impedance."""
         return float(abs(self.prior.factor @ change_of_xi / self._scales).max(initial=0.0))
 
-    def _per_error(self, values: RealArray) -> RealArray:
-        from_first = values - values[0]
-        from_first -= 2 * np.pi * np.rint(from_first * self._angles / (2 * np.pi))
-        return np.array([np.where(self._relative, values, 1), from_first - from_first.mean(axis=0)])
+    def _per_bias(self, values: RealArray) -> RealArray:
+        return np.where(self._relative, values, 1)
+
+    def _swings(self, values: RealArray) -> RealArray | float:
+        """About the slots' mean. Only a learned model doubts their size."""
+        if self.stated:
+            return 0.0
+        from_first = self._wrapped(values - values[0])
+        return np.asarray(from_first - from_first.mean(axis=0))
+
+    def _wrapped(self, differences: RealArray) -> RealArray:
+        return np.asarray(differences - 2 * np.pi * np.rint(differences * self._turns_per_unit))
 
     @cached_property
     def _still(self) -> Mask:
         """By p or q, and input: whether a learned model puts its swing down to noise."""
         placement = self.placement
+        if self.stated:
+            return np.zeros((2, len(placement.inputs)), dtype=bool)
         scale = max(self.knowledge.variances.scale("power"), 1.0)
         noise_kw = placement.noise[P, placement.inputs] * scale**0.5
         swing_kw = self.observations.values[P : Q + 1][:, :, placement.inputs].std(axis=1)
-        return np.asarray((swing_kw > 0) & (swing_kw < LEAST_STEP * noise_kw) & (not self.stated))
+        return np.asarray((swing_kw > 0) & (swing_kw < LEAST_STEP * noise_kw))
 
     @cached_property
     def _by_effect(self) -> tuple[IndexArray, RealArray, sparse.csr_array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from math import hypot
 
 import numpy as np
@@ -43,11 +44,12 @@ def own_responses(
     rises, states = (x.reshape(-1, 2, len(ids)) for x in (to_voltages @ states, states))
     values = ((means * np.sign(voltages).conj()[:, None])[:, None] * rises).real.sum(axis=0)
 
-    to_means = np.eye(placement.channels.count, len(means)) @ means
-    sigmas = _impedance_sigmas(model, flow, states, linear.adjoints.times(to_means), moved)
     unloaded = to_voltages @ flow.network.no_load_state * flow.injections.source_scale
     drop = abs(voltages / unloaded - 1)
-    sigmas = np.hypot(sigmas, SECOND_ORDER * (drop @ means) * np.hypot(*values))
+    sigmas = np.tile(SECOND_ORDER * (drop @ means) * np.hypot(*values), (2, 1))
+    if not model.as_filed:
+        adjoints = linear.adjoints.times(np.eye(placement.channels.count, len(means)) @ means)
+        sigmas = np.hypot(sigmas, _impedance_sigmas(model, flow, states, adjoints, moved))
     return tuple(
         Response(
             id=id_,
@@ -124,6 +126,7 @@ def _with_yielding_sites(placement: Placement, flow: Flow) -> Flow:
     return replace(flow, injections=replace(injections, power_kva=at_1_pu, exponents=(kp, kq)))
 
 
+@lru_cache(maxsize=8)
 def _inverters(placement: Placement) -> tuple[list[str], RealArray, RealArray]:
     """Their ids, and for each its share of every port's power and of every point's voltage.
 
