@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -69,7 +70,7 @@ class Candidates:
             or tests.in_any_way[watched].max() > share * tests.threshold(slots)
             or frozen > _frozen_threshold(slots)
             or max(self._in_proportion().values(), default=0.0) > share * tests.threshold(1)
-            or any(suspect.margin > 0 for suspect in self.angle_reference())
+            or self._shared_angle > tests.threshold(1)
         )
 
     def readings(self) -> Iterator[Suspect]:
@@ -139,17 +140,9 @@ class Candidates:
 
     def angle_reference(self) -> Iterator[Suspect]:
         """All angles off by the same amount. A learned model always allows for that."""
-        effects = self._effect[THETA, self._was_read[THETA]]
-        if (
-            len(effects) > 1
-            and self._fit.model.stated
-            and not self._case.suspicions.angle_reference
-        ):
-            explains = self._tests.shaped(
-                effects.tolist(), np.ones((len(effects), len(self._slots)))
-            )
+        if self._shared_angle:
             suspect = shared_angle_offset(self._case)
-            yield replace(suspect, explains=explains, threshold=self._tests.threshold(1))
+            yield replace(suspect, explains=self._shared_angle, threshold=self._tests.threshold(1))
 
     def slots(self) -> Iterator[Suspect]:
         """Something in the feeder that changed for one slot, or from one slot on."""
@@ -202,6 +195,14 @@ class Candidates:
                 tests.threshold(2),
             )
 
+    @cached_property
+    def _shared_angle(self) -> float:
+        """What one offset of all the angles would explain."""
+        effects = self._effect[THETA, self._was_read[THETA]]
+        if len(effects) < 2 or not self._fit.model.stated or self._case.suspicions.angle_reference:
+            return 0.0
+        return self._tests.shaped(effects.tolist(), np.ones((len(effects), len(self._slots))))
+
     def _strain(self) -> RealArray:
         """How far this cycle has moved each line's r or x, in the prior's standard deviations."""
         model = self._fit.model
@@ -211,6 +212,8 @@ class Candidates:
 
     def _in_proportion(self) -> dict[str, float]:
         """For each inverter: a quick test of an error in proportion to its own steps."""
+        if len(self._slots) < 2:
+            return {}
         placement = self._placement
         effects = self._effect[P : Q + 1, placement.inputs]
         series = self._fit.model.steady_inputs

@@ -35,9 +35,9 @@ class ResidualTests:
         noise, residuals, slots = self._noise, fit.residuals_left, len(fit.residuals)
         self._in_mean = in_mean = self._gradients.times(noise.mean_whitener.T)
         self._mean_scores = in_mean @ residuals[0]
-        strengths, turns = np.linalg.eigh(fit.mean_information)
-        left = np.maximum(strengths, ABSORBED)
-        self._mean_energies = in_mean.times(turns).squares(left) + 1e-300
+        ones = np.ones(len(residuals[0]))
+        root = np.linalg.cholesky(fit.mean_information + np.diag(ABSORBED * ones))
+        self._mean_energies = in_mean.times(root).squares(ones) + 1e-300
         self._modes = modes = noise.in_modes(self._gradients)
         self._weighted = residuals[1:] * np.sqrt(noise.precisions)
         self._scores, self._energies = (

@@ -97,14 +97,13 @@ def evidence_of(
     prior = model.prior
     used = np.unique(np.concatenate([block.used_rows for block in rows.blocks]))
     lasting, passing = used[prior.memory_h[used] > 0], used[prior.memory_h[used] == 0]
+    names, memory_h = tuple(prior.names[x] for x in lasting.tolist()), prior.memory_h[lasting]
+    if not passing.size:
+        return Evidence(names, memory_h, rows.columns(lasting).dense(), values).weighted(trust**2)
     noise = ByReadings(rows.columns(passing).scaled(trust * widen_passing))
     whitener = solved(noise.factor, trust * np.eye(len(rows)))
-    return Evidence(
-        names=tuple(prior.names[column] for column in lasting.tolist()),
-        memory_h=prior.memory_h[lasting],
-        rows=rows.columns(lasting).transposed_times(whitener).T,
-        values=values @ whitener,
-    )
+    whitened = rows.columns(lasting).transposed_times(whitener).T
+    return Evidence(names, memory_h, whitened, values @ whitener)
 
 
 def most_rows(model: Model) -> int:
