@@ -132,6 +132,16 @@ class Layout:
         return voltage_ports(self.feeder)
 
     @cached_property
+    def split_phase_buses(self) -> set[str]:
+        """Those with two legs in opposition."""
+        phasors = np.sign(self.as_filed.no_load_state)
+        return {
+            bus
+            for bus, nodes in self.feeder.phase_nodes.items()
+            if len(nodes) == 2 and abs(phasors[list(nodes.values())].sum()) < 0.5
+        }
+
+    @cached_property
     def as_filed(self) -> "Network":
         return Network(self)
 

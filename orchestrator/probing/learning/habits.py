@@ -4,7 +4,7 @@ A bus with meter history has its profile. Any other starts from the feeder file,
 lasting share from the cycles.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -15,6 +15,7 @@ from orchestrator.campaign.own_generation import by_connection, without_own_gene
 from orchestrator.campaign.sections.devices import Inverter
 from orchestrator.campaign.state import Forecast
 from orchestrator.grid.feeder import Feeder, IndexArray, Mask, RealArray
+from orchestrator.grid.network import Layout
 from orchestrator.probing.learning.knowledge import Knowledge
 from orchestrator.probing.learning.profiles import DAY_H, HOUR_S, LEAST_SIZE, Profiles
 
@@ -144,8 +145,8 @@ def _at_least_small(usual_kw: RealArray) -> RealArray:
 
 
 @lru_cache(maxsize=8)
-def _load_buses(feeder: Feeder, inverters: tuple[Inverter, ...]) -> LoadBuses:
-    feeder = without_own_generators(feeder, inverters)
+def _load_buses(filed: Feeder, inverters: tuple[Inverter, ...]) -> LoadBuses:
+    feeder = without_own_generators(filed, inverters)
     row_of = {bus: row for row, bus in enumerate(dict.fromkeys(x.bus for x in feeder.loads))}
     bus_of = np.array([row_of[load.bus] for load in feeder.loads], dtype=np.intp)
     generated_kw: dict[str, float] = {}
@@ -161,26 +162,30 @@ def _load_buses(feeder: Feeder, inverters: tuple[Inverter, ...]) -> LoadBuses:
         if unit.kind == "pv" and unit.bus in row_of:
             pv_kw[row_of[unit.bus]] += unit.p_kw
     generation_kw = np.maximum(np.bincount(bus_of, consumed_kw - net_kw), 0).round(6)
+    single_kw = _single_phase_kw(feeder, weights, Layout.of(filed).split_phase_buses)
     return LoadBuses(
         names=tuple(row_of),
         bus_of=bus_of,
         shares=weights / np.bincount(bus_of, weights)[bus_of],
         tangents=np.where(consumed_kw > 1e-6, q_kvar / weights, USUAL_TANGENT),
         filed_kw=np.asarray(np.bincount(bus_of, consumed_kw), dtype=float),
-        single_phase=_single_phase_kw(feeder, weights) / np.bincount(bus_of, weights)[bus_of],
+        single_phase=single_kw / np.bincount(bus_of, weights)[bus_of],
         generation_kw=generation_kw,
         pv_share=(pv_kw / (generation_kw + 1e-9)).clip(0, 1),
     )
 
 
-def _single_phase_kw(feeder: Feeder, consumed_kw: RealArray) -> RealArray:
-    """A load of the file that is larger than any connection of its bus is polyphase."""
+def _single_phase_kw(feeder: Feeder, consumed_kw: RealArray, split_phase: Set[str]) -> RealArray:
+    """A load of the file that is larger than any connection of its bus is polyphase.
+
+    A house on a split-phase service is not: its 120 V appliances switch one leg at a time.
+    """
     rows: dict[str, list[int]] = {}
     for row, load in enumerate(feeder.loads):
         rows.setdefault(load.bus, []).append(row)
     single_kw = consumed_kw.copy()
     for named in feeder.named_loads:
         here = rows.get(named.bus, [])
-        if here and named.p_kw > 1.01 * consumed_kw[here].max():
+        if here and named.bus not in split_phase and named.p_kw > 1.01 * consumed_kw[here].max():
             single_kw[here] -= named.p_kw / len(here)
     return np.maximum(single_kw, 0)
