@@ -20,12 +20,12 @@ from orchestrator.probing.estimation.equipment_prior import (
 from orchestrator.probing.estimation.load_prior import LoadPrior
 from orchestrator.probing.estimation.observations import Observations
 from orchestrator.probing.estimation.prior import Prior, Term
+from orchestrator.probing.estimation.steadying import Steadying
 from orchestrator.probing.learning.knowledge import Knowledge
 from orchestrator.probing.placement import Placement
 
 UNREAD_PU = 0.1  # how far a voltage or an angle that was not read may be from its other slots
 SMALLEST_REACH = 0.05  # of the feeder's load: a real load may well double, and still be linear
-LEAST_STEP = 3.0  # times its noise: an input that swings less is taken to stand still
 
 
 class Model:
@@ -123,20 +123,15 @@ class Model:
     @cached_property
     def steady_inputs(self) -> RealArray:
         """By p or q, slot and input, as `steadied` has them."""
-        return np.where(self._still[:, None], self.inputs.mean(axis=1, keepdims=True), self.inputs)
+        return self._steadying(self.inputs) if self._steadying else self.inputs
 
     def steadied(self, flow: Flow) -> Flow:
-        """With each input that moved by no more than its noise held at its mean.
-
-        The voltages do not answer to a sensor's noise. A Jacobian that took it for a probe would
-        read that silence as an impedance of zero.
-        """
-        if not self._still.any():
+        """For a Jacobian: without the swings that are only the inputs' noise."""
+        if not (self._steadying and self._steadying.acts):
             return flow
         power = flow.injections.power_kva.copy()
-        read = power[len(self.placement.loads) :]
-        for part, still in zip((read.real, read.imag), self._still, strict=True):
-            part[still] = part[still].mean(axis=1, keepdims=True)
+        read = power[len(self.placement.loads) :].T
+        read.real, read.imag = self._steadying(np.array([read.real, read.imag]))
         return solve(
             flow.network,
             flow.connections,
@@ -185,15 +180,13 @@ class Model:
         return np.asarray(differences - 2 * np.pi * np.rint(differences * self._turns_per_unit))
 
     @cached_property
-    def _still(self) -> Mask:
-        """By p or q, and input: whether a learned model puts its swing down to noise."""
+    def _steadying(self) -> Steadying | None:
         placement = self.placement
-        if self.stated:
-            return np.zeros((2, len(placement.inputs)), dtype=bool)
+        if self.stated or len(self.measured) == 1 or not placement.inputs.size:
+            return None
         scale = max(self.knowledge.variances.scale("power"), 1.0)
-        noise_kw = placement.noise[P, placement.inputs] * scale**0.5
-        swing_kw = self.observations.values[P : Q + 1][:, :, placement.inputs].std(axis=1)
-        return np.asarray((swing_kw > 0) & (swing_kw < LEAST_STEP * noise_kw))
+        read_kw = self.observations.values[P : Q + 1][:, :, placement.inputs]
+        return Steadying(placement, read_kw, placement.noise[P, placement.inputs] * scale**0.5)
 
     @cached_property
     def _by_effect(self) -> tuple[IndexArray, RealArray, sparse.csr_array]:
