@@ -1,18 +1,19 @@
 """Each kind of fault, tested at the few places where the residuals make it likeliest."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
-from orchestrator.grid.feeder import IndexArray, Mask, RealArray
+from orchestrator.grid.feeder import Mask, RealArray
 from orchestrator.probing.channels import THETA, P, Q, U
 from orchestrator.probing.diagnosis.events import UNKNOWN_EVENT, events, without_event
 from orchestrator.probing.diagnosis.residual_tests import ResidualTests
 from orchestrator.probing.diagnosis.suspect import (
+    NEARLY,
     Suspect,
     dropped_part,
     shared_angle_offset,
@@ -92,29 +93,29 @@ class Candidates:
             :2
         ]
         for device_id in dict.fromkeys(ids):
-            points = self._case.points_of(device_id)
-            for part, quantities in SENSOR_PARTS.items():
-                read = self._was_read[np.ix_(quantities, points)]
-                if read[0].any() and read[-1].any():
-                    yield from self._sensor(device_id, part, points, np.argwhere(read))
+            yield from self._sensor(device_id)
 
-    def _sensor(
-        self, device_id: str, part: str, points: list[int], read: IndexArray
-    ) -> Iterator[Suspect]:
-        quantities, tests = SENSOR_PARTS[part], self._tests
-        places = np.array(quantities)[read[:, 0]], np.array(points)[read[:, 1]]
-        effects, stuck = self._effect[places].tolist(), self._frozen[places].all()
-        finding = dropped_part(
-            device_id, part, "is stuck" if stuck else "disagrees with the others"
-        )
-        remedied = self._case.without(quantities, points)
-        free = self._tested(finding, remedied, effects, tests.each_slot)
-        amounts = len(effects) * len(self._slots)
-        yield replace(free, threshold=_frozen_threshold(amounts)) if stuck else free
-        yield Suspect(finding, remedied, tests.constant(effects), tests.threshold(len(effects)))
-        if part == "power":
-            series = self._steady[places[0], :, places[1]]
-            yield Suspect(finding, remedied, tests.shaped(effects, series), tests.threshold(1))
+    def _sensor(self, device_id: str) -> Iterator[Suspect]:
+        points, tests = self._case.points_of(device_id), self._tests
+        places = {}
+        for part, quantities in SENSOR_PARTS.items():
+            read = self._was_read[np.ix_(quantities, points)]
+            if read[0].any() and read[-1].any():
+                rows, columns = read.nonzero()
+                places[part] = np.array(quantities)[rows], np.array(points)[columns]
+        groups = [self._effect[place].tolist() for place in places.values()]
+        in_any_way = tests.free(groups) if groups else []
+        for (part, place), effects, free in zip(places.items(), groups, in_any_way, strict=True):
+            stuck, amounts = self._frozen[place].all(), len(effects) * len(self._slots)
+            symptom = "is stuck" if stuck else "disagrees with the others"
+            finding = dropped_part(device_id, part, symptom)
+            remedied = self._case.without(SENSOR_PARTS[part], points)
+            threshold = _frozen_threshold(amounts) if stuck else tests.threshold(amounts)
+            yield Suspect(finding, remedied, free, threshold)
+            yield Suspect(finding, remedied, tests.constant(effects), tests.threshold(len(effects)))
+            if part == "power":
+                series = self._steady[place[0], :, place[1]]
+                yield Suspect(finding, remedied, tests.shaped(effects, series), tests.threshold(1))
 
     def sensor_pairs(self) -> Iterator[Suspect]:
         """Two voltage sensors that are both off, and so can make their sound neighbours look it."""
@@ -158,8 +159,11 @@ class Candidates:
             explained[0] *= not lasting
             for row, index in _leads(explained, 3 * LEADS):
                 event = known[index]
-                spoiled = without_event(self._case, event, row, lasting)
-                yield self._tested(*spoiled, event.effects, profiles[[row]])
+                explains = tests.joint(event.effects, profiles[[row]])
+                threshold = tests.threshold(len(event.effects))
+                if explains > NEARLY * threshold:  # the remedy may have to rebuild the feeder
+                    spoiled = without_event(self._case, event, row, lasting)
+                    yield Suspect(*spoiled, explains, threshold)
             by_any = tests.any_shape(profiles)
             row = int(by_any[int(lasting) :].argmax()) + lasting
             spoiled = without_event(self._case, UNKNOWN_EVENT, row, lasting)
@@ -223,12 +227,6 @@ class Candidates:
             effects.ravel(), series.mT.reshape(effects.size, len(self._slots)), np.tile(owners, 2)
         )
         return dict(zip(ids_once.tolist(), statistics.tolist(), strict=True))
-
-    def _tested(
-        self, finding: Finding, remedied: Case, effects: Sequence[int], profiles: RealArray
-    ) -> Suspect:
-        threshold = self._tests.threshold(len(effects) * len(profiles))
-        return Suspect(finding, remedied, self._tests.joint(effects, profiles), threshold)
 
 
 def _frozen_threshold(amounts: int) -> float:

@@ -6,12 +6,14 @@ without a fault is chi-square with a degree of freedom per amount.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy.special import chdtri
 
-from orchestrator.grid.feeder import IndexArray, RealArray
+from orchestrator.grid.feeder import IndexArray, Mask, RealArray
+from orchestrator.probing.estimation.factored import ALL
 from orchestrator.probing.estimation.fit import Fit
 from orchestrator.probing.estimation.gradients import at_nodes
 
@@ -36,7 +38,7 @@ class ResidualTests:
         self._in_mean = in_mean = self._gradients.times(noise.mean_whitener.T)
         self._mean_scores = in_mean @ residuals[0]
         ones = np.ones(len(residuals[0]))
-        root = np.linalg.cholesky(fit.mean_information + np.diag(ABSORBED * ones))
+        root = np.asarray(np.linalg.cholesky(fit.mean_information + np.diag(ABSORBED * ones)))
         self._mean_energies = in_mean.times(root).squares(ones) + 1e-300
         self._modes = modes = noise.in_modes(self._gradients)
         self._weighted = residuals[1:] * np.sqrt(noise.precisions)
@@ -69,18 +71,22 @@ class ResidualTests:
 
     def constant(self, effects: Sequence[int]) -> float:
         """With an amount for each effect, the same in all slots."""
-
-        def explained(rows: list[int]) -> float:
-            signatures = self._in_mean[rows]
-            left = signatures @ self._fit.mean_information @ signatures.T
-            return _statistic(self._mean_scores[rows], left, (signatures**2).sum(axis=1))
-
-        return explained([*effects, *self._unusual]) - explained(self._unusual)
+        rows = [*self._unusual, *effects]
+        signatures = self._in_mean[rows]
+        left = signatures @ self._fit.mean_information @ signatures.T
+        energies = (signatures**2).sum(axis=1)
+        return _Amounts(self._mean_scores[rows], left, energies, len(self._unusual)).explained()
 
     def joint(self, effects: Sequence[int], profiles: RealArray) -> float:
         """With an amount for each effect and each profile over the slots, a row of `profiles`."""
-        signatures = profiles[:, None, :, None] * self._gradients[list(effects)][:, None]
-        return self._explained(signatures.reshape(-1, *signatures.shape[2:]))
+        return self._of_products(effects, profiles).explained()
+
+    def free(self, groups: Sequence[Sequence[int]]) -> list[float]:
+        """`joint` with an amount in every slot, for each of some groups that overlap."""
+        effects = np.unique(np.concatenate(groups))
+        amounts = self._of_products(effects.tolist(), self.each_slot)
+        slots = len(self.each_slot)
+        return [amounts.explained(np.tile(np.isin(effects, group), slots)) for group in groups]
 
     def shaped(self, effects: Sequence[int], series: RealArray) -> float:
         """With one amount for all, where each effect follows its own row of `series`."""
@@ -110,15 +116,28 @@ class ResidualTests:
         return self._explained((currents[:, 0].mT @ adjoints).real)
 
     def _explained(self, signatures: RealArray) -> float:
-        fit, slots = self._fit, signatures.shape[1]
-        unusual = np.repeat(self._gradients[self._unusual][:, None], slots, axis=1)
-        whitened = self._noise.whitened(np.concatenate([unusual, signatures]))
-        flat, condensed = whitened.reshape(len(whitened), -1), fit.linear.condensed(whitened)
+        whitened = self._noise.whitened(signatures)
+        return self._amounts(whitened, self._fit.linear.condensed(whitened)).explained()
+
+    def _of_products(self, effects: Sequence[int], profiles: RealArray) -> "_Amounts":
+        """By profile, then by effect."""
+        weights = np.column_stack([profiles.mean(axis=1), profiles @ self._noise.basis.T])
+        in_contrasts = self._modes[list(effects)] * np.sqrt(self._noise.precisions)[:, None]
+        patterns = np.concatenate([self._in_mean[list(effects)][None], in_contrasts])
+        whitened = weights[:, None, :, None] * patterns.swapaxes(0, 1)
+        whitened = whitened.reshape(-1, *whitened.shape[2:])
+        contrasts = self._fit.linear.contrasts.condensed_products(weights[:, 1:], in_contrasts)
+        return self._amounts(whitened, np.vstack([whitened[:, 0].T, contrasts]))
+
+    def _amounts(self, whitened: RealArray, condensed: RealArray) -> "_Amounts":
+        fit, unusual = self._fit, self._in_mean[self._unusual]  # the contrasts do not see those
+        flat, condensed = (
+            np.vstack([np.pad(unusual, [(0, 0), (0, x.shape[1] - unusual.shape[1])]), x])
+            for x in (whitened.reshape(len(whitened), -1), condensed.T)
+        )
         energies, scores = flat @ flat.T, flat @ fit.residuals_left.ravel()
-        left = energies - condensed.T @ condensed + fit.posterior.unexplained(condensed)
-        loads = slice(len(unusual))
-        by_loads = _statistic(scores[loads], left[loads, loads], energies.diagonal()[loads])
-        return _statistic(scores, left, energies.diagonal()) - by_loads
+        left = energies - condensed @ condensed.T + fit.posterior.unexplained(condensed.T)
+        return _Amounts(scores, left, energies.diagonal(), len(unusual))
 
     def _by_profile(self, profiles: RealArray) -> RealArray:
         means, contrasts = profiles.mean(axis=1, keepdims=True), profiles @ self._noise.basis.T
@@ -149,7 +168,24 @@ def _threshold(amounts: int, tests: int) -> float:
     return float(chdtri(amounts, FALSE_ALARM_RATE / max(tests, 1)))
 
 
-def _statistic(scores: RealArray, left: RealArray, energies: RealArray) -> float:
-    scale = 1 / np.sqrt(np.maximum(energies, 1e-300))
-    scaled = left * np.outer(scale, scale) + ABSORBED * np.eye(len(scale))
-    return float(scores * scale @ np.linalg.solve(scaled, scores * scale))
+@dataclass(frozen=True)
+class _Amounts:
+    """Those of the unusual loads, then those of a fault."""
+
+    scores: RealArray  # B'e
+    left: RealArray  # B' inv(S) B
+    energies: RealArray  # the diagonal of B'B
+    unusual: int
+
+    def explained(self, chosen: Mask | slice = ALL) -> float:
+        """By the fault's `chosen` amounts, beyond what the unusual loads explain."""
+        loads, fault = np.split(np.arange(len(self.scores)), [self.unusual])
+        return self._by(np.append(loads, fault[chosen])) - self._by(loads)
+
+    def _by(self, rows: IndexArray) -> float:
+        if not rows.size:
+            return 0.0
+        scale = 1 / np.sqrt(np.maximum(self.energies[rows], 1e-300))
+        left = self.left[rows][:, rows] * np.outer(scale, scale) + ABSORBED * np.eye(len(rows))
+        scores = self.scores[rows] * scale
+        return float(scores @ np.linalg.solve(left, scores))

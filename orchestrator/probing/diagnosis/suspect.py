@@ -9,6 +9,7 @@ from orchestrator.probing.estimation.results import Finding
 Lead = tuple[str, str]
 """The kind and subject of a finding."""
 
+NEARLY = 0.65  # of a threshold: enough for a suspect that comes up in two cycles running
 QUANTITY_NAMES = ("voltage", "angle", "active power", "reactive power")
 
 

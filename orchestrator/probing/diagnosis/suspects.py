@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from orchestrator.probing.diagnosis.candidates import Candidates
-from orchestrator.probing.diagnosis.suspect import Lead, Suspect
+from orchestrator.probing.diagnosis.suspect import NEARLY, Lead, Suspect
 from orchestrator.probing.estimation.case import Case
 from orchestrator.probing.estimation.fit import Fit
 
 LEAST_SHARE = 0.2  # of a misfit; when none explains this much, the noise is just understated
 CURVATURE = 0.1  # the share of a misfit that more amounts may explain through curvature alone
 TOO_CLOSE = 6.0  # in chi-square: odds of 20 to 1
-NEARLY = 0.65  # of a threshold: enough for a suspect that comes up in two cycles running
 
 
 def suspects(case: Case, fit: Fit, earlier: Collection[Lead]) -> tuple[list[Suspect], set[Lead]]:

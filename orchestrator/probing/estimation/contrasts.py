@@ -47,6 +47,19 @@ class Contrasts:
         along = (self._whole.T @ data)[self._pivots]
         return self._solved(along, trans="T")
 
+    def condensed_products(self, weights: RealArray, patterns: RealArray) -> RealArray:
+        """`condensed` for each `weights[i, k] * patterns[k, j, mode]`, where k is the contrast.
+
+        It costs about as much for all i as for one.
+        """
+        count = len(weights) * patterns.shape[1]
+        if self.rows is self._whole:
+            return np.asarray(np.einsum("ik,kjm->kmij", weights, patterns).reshape(-1, count))
+        columns = self._whole.T.reshape(len(self.unknowns), len(patterns), patterns.shape[2])
+        by_contrast = (columns.swapaxes(0, 1) @ patterns.mT)[:, self._pivots]
+        along = np.tensordot(weights, by_contrast, 1).swapaxes(0, 1)
+        return self._solved(along.reshape(len(along), count), trans="T")
+
     def expanded(self, condensed: RealArray) -> RealArray:
         """The data that lies along the rows, and condenses to this."""
         if self.rows is self._whole:
