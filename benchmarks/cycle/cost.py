@@ -35,7 +35,7 @@ FEEDERS = {  # an inverter for every 85 nodes
     "IEEE 8500": ("ieee8500/Master.dss", 100),
 }
 STEPS = ("estimate", "plan", "check")
-SLOTS, PROFILE_ROWS = 16, 25
+SLOTS, PROFILE_ROWS, GROWTH_RUNS = 16, 25, 5
 
 
 def write_inputs(name, folder):
@@ -92,20 +92,19 @@ def release(folder, steps):
 
 
 def growth(folder, steps):
-    print_row("Step", "Feeder", "Nodes", "CPU, s", "Peak, MB", "Their powers of the nodes")
-    before = {}
-    for name in FEEDERS:
-        nodes = write_inputs(name, folder)
-        for step in steps:
-            each = measured(step, folder, "learned")
-            sizes = {"time": each["cpu_s"], "memory": each["peak_mb"]}
-            sizes |= {"learned": each["learned_mb"]} if "learned_mb" in each else {}
-            logs, cells = np.log([nodes, *sizes.values()]), []
-            for start, earlier in zip(FEEDERS, before.setdefault(step, []), strict=False):
-                powers = zip(sizes, (logs - earlier)[1:] / (logs - earlier)[0], strict=True)
-                cells.append(f"from {start}: " + ", ".join(f"{k} {x:.2f}" for k, x in powers))
-            before[step].append(logs)
-            print_row(step, name, nodes, each["cpu_s"], round(each["peak_mb"]), "; ".join(cells))
+    """Medians of runs in turns, so that all feeders meet the same machine."""
+    folders = [folder / str(number) for number in range(len(FEEDERS))]
+    for each in folders:
+        each.mkdir()
+    nodes = [write_inputs(name, each) for name, each in zip(FEEDERS, folders, strict=True)]
+    print_row("", *FEEDERS, "Power of the nodes: fitted", "First to second", "Second to third")
+    print_row("Nodes", *nodes)
+    for step in steps:
+        runs = [[measured(step, each, "learned") for each in folders] for _ in range(GROWTH_RUNS)]
+        for key in (key for key in ("cpu_s", "peak_mb", "learned_mb") if key in runs[0][0]):
+            sizes = np.median([[each[key] for each in run] for run in runs], axis=0)
+            x, y = np.log([nodes, sizes])
+            print_row(f"{step}, {key}", *sizes, np.polyfit(x, y, 1)[0], *np.diff(y) / np.diff(x))
 
 
 def profile(folder, steps):

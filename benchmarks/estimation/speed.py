@@ -1,13 +1,32 @@
-"""One exact slot of the 33-bus feeder, beside two other estimators in the same run."""
+"""One exact slot of the 33-bus feeder, beside two other estimators in the same run.
+
+The parts of gridprobe's estimate are also timed alone.
+"""
 
 import time
+from dataclasses import replace
 from statistics import median
 
 import orchestrator
 from benchmarks.estimation.peers import Pandapower, PowerGridModel
+from orchestrator.probing.diagnosis.suspects import suspects
+from orchestrator.probing.estimation.estimator import case_of
+from orchestrator.probing.estimation.summary import summarise
 from tests.support import SHARED
 
 ROUNDS, CALLS = 30, 5
+
+
+def parts(campaign, readings):
+    """`replace` drops what a fit has cached."""
+    case = case_of(campaign, readings)
+    fit = case.fit()
+    return {
+        "  taking in the readings": lambda: case_of(campaign, readings),
+        "  the fit": case.fit,
+        "  the tests for faults": lambda: suspects(case, replace(fit), ()),
+        "  error bars and the result": lambda: summarise(replace(fit), ()),
+    }
 
 
 def main():
@@ -17,9 +36,10 @@ def main():
     pandapower, pgm = Pandapower(campaign), PowerGridModel(campaign, readings)
     pandapower.measure(readings)
     contenders = {
-        "gridprobe, with error bars": lambda: orchestrator.estimate(campaign, readings),
-        "pandapower": pandapower.estimate,
         "power-grid-model": pgm.estimate,
+        "pandapower": pandapower.estimate,
+        "gridprobe, with error bars": lambda: orchestrator.estimate(campaign, readings),
+        **parts(campaign, readings),
     }
     loads = orchestrator.estimate(campaign, readings).loads
     for name, peer in (("pandapower", pandapower), ("power-grid-model", pgm)):
@@ -34,9 +54,9 @@ def main():
                 start = time.perf_counter()
                 call()
                 times_s[name].append(time.perf_counter() - start)
-    ours = median(times_s["gridprobe, with error bars"])
+    fastest_s = median(times_s["power-grid-model"])
     for name, each in times_s.items():
-        print(f"{name:28} {median(each) * 1e3:6.2f} ms  {median(each) / ours:5.2f} times ours")
+        print(f"{name:28} {median(each) * 1e3:6.2f} ms  {median(each) / fastest_s:5.1f} times")
 
 
 if __name__ == "__main__":
