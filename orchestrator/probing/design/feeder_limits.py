@@ -109,7 +109,8 @@ def _by_corner(operating_range: OperatingRange) -> NDArray[np.float32]:
     by_corner = np.empty((len(operating_range.corners), *shape), dtype=np.float32)
     for corner, rises in zip(operating_range.corners, by_corner, strict=True):
         extension, reduced = corner.by_inverter
-        rises[:] = (operating_range.to_rises(corner) @ extension).real @ reduced
+        to_rises = (operating_range.to_rises(corner) @ extension).real
+        rises[:] = to_rises.astype(np.float32) @ reduced.astype(np.float32)
     return by_corner
 
 
@@ -134,10 +135,15 @@ def _of_currents(operating_range: OperatingRange) -> RealArray:
     for corner in operating_range.corners:
         extension, reduced = corner.by_inverter
         to_currents = corner.to_currents @ extension
-        per_kw, per_kvar = np.hsplit(reduced, 2)
+        real_p, real_q, imag_p, imag_q = (
+            part @ half
+            for part in (to_currents.real, to_currents.imag)
+            for half in np.hsplit(reduced, 2)
+        )
         # The current is (a * s + b * conj(s)) / 2, so at most (|a| + |b|) |s| / 2.
-        a, b = (to_currents @ (per_kw + j * per_kvar) for j in (-1j, 1j))
-        np.maximum(doubled, abs(a) + abs(b), out=doubled)
+        a = np.sqrt((real_p + imag_q) ** 2 + (imag_p - real_q) ** 2)
+        b = np.sqrt((real_p - imag_q) ** 2 + (imag_p + real_q) ** 2)
+        np.maximum(doubled, a + b, out=doubled)
     sensitivities = np.zeros((shape[1], FEATURES, shape[0]))
     sensitivities[:, 4] = HEADROOM / 2 * doubled.T
     return sensitivities
