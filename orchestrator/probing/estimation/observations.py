@@ -39,8 +39,7 @@ class Observations:
 
     def mean(self) -> "Observations":
         """As one slot."""
-        values = _over_slots(self.values) if len(self.slots) > 1 else self.values
-        return Observations((1,), values, self.repeats * len(self.slots))
+        return Observations((1,), _over_slots(self.values), self.repeats * len(self.slots))
 
     def turned(self, angles_rad: RealArray | float) -> "Observations":
         """With each slot's angles turned back by this much."""
