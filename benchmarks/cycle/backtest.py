@@ -7,36 +7,34 @@ The backtest is the command that the trials' scorer runs, with meter history and
 
 import argparse
 import os
-import resource
 import subprocess
-import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.shared_trials import DAYS, TRIALS, score
-from tests.support import GRIDPROBE, SHARED
+from benchmarks.estimation.trials import made
+from benchmarks.shared_trials import TRIALS, score
+from tests.support import GRIDPROBE
 from tests.support.processes import json_lines
 
 
-def timed(*call):
-    """Its CPU seconds, on one thread, and what it prints."""
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    printed = subprocess.check_output(call, env=environment, text=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, printed
+def children_cpu_s():
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trial", choices=TRIALS, default="iowa")
     name = parser.parse_args().trial
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with TemporaryDirectory() as folder:
-        trial, script = Path(folder), SHARED / "trials" / "make_trial.py"
-        making_s, _ = timed(sys.executable, script, name, trial, "--seed=0", f"--day={DAYS[0]}")
-        files = trial / "campaign.yaml", trial / "readings.csv"
+        began_s = children_cpu_s()
+        trial = made(Path(folder), name, draw=0)
+        making_s = children_cpu_s() - began_s
+        call = [GRIDPROBE, "backtest", trial / "campaign.yaml", trial / "readings.csv", "--json"]
         history = "--meter-history", trial / "meter_history.csv"
-        backtest_s, printed = timed(GRIDPROBE, "backtest", *files, *history, "--json")
+        printed = subprocess.check_output([*call, *history], text=True)
+        backtest_s = children_cpu_s() - began_s - making_s
         figures = score(trial, json_lines(printed))
     print(f"make_trial.py {making_s:.0f} s, backtest {backtest_s:.0f} s:", end=" ")
     print(f"{backtest_s / making_s:.1f} times")
