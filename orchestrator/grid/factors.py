@@ -1,7 +1,7 @@
 """LU factors of a feeder's matrices. Those of one pattern share their ordering."""
 
 from functools import cached_property
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,13 +10,11 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import SuperLU, splu
 
 from orchestrator.errors import PowerFlowError
-from orchestrator.grid.assembly import Selection, with_values
+from orchestrator.grid.assembly import Number, Selection, with_values
 from orchestrator.grid.feeder import IndexArray
 
 LARGEST_DENSE = 80  # rows; for so few, LAPACK is done before SuperLU has set up
 SINGULAR = "The feeder's matrix is singular: some part has no path to the source or to ground."
-
-Number = TypeVar("Number", bound=np.inexact)
 
 
 class Factors(Protocol):

@@ -190,20 +190,20 @@ class Network:
         layout = self.layout
         state = np.concatenate([state, np.zeros_like(state[:1])])  # so that index -1 is ground
         across = state[layout.from_nodes[lines]] - state[layout.to_nodes[lines]]
-        held_back = self._per_line_rise[:, lines] @ across
+        held_back = self._held_back_by_lines[:, lines] @ across
         return (
             np.concatenate([held_back, -held_back], axis=2),
-            self._per_unit_rise[:, units] @ state[layout.leakage.nodes[units]],
+            self._held_back_by_transformers[:, units] @ state[layout.leakage.nodes[units]],
         )
 
     @cached_property
-    def _per_line_rise(self) -> ComplexArray:
+    def _held_back_by_lines(self) -> ComplexArray:
         impedances = self.layout.impedances
         parts = np.array([impedances.real, 1j * impedances.imag])
         return np.asarray(self.series @ parts @ self.series)
 
     @cached_property
-    def _per_unit_rise(self) -> ComplexArray:
+    def _held_back_by_transformers(self) -> ComplexArray:
         leakage, inverse = self.layout.leakage, self.leakage
         parts = np.array([leakage.resistance, 1j * leakage.reactance])
         return np.asarray(leakage.windings @ inverse @ parts @ inverse @ leakage.windings.conj().mT)

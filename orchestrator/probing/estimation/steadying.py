@@ -14,7 +14,7 @@ LEAST_STEP = 3.0  # times its noise: what swings less is taken to stand still
 
 
 class Steadying:
-    """Arrays are by p or q, slot and input. A device with a gap in `read_kw` is left as it is."""
+    """Arrays are by p or q, slot and input. An input with a gap in `read_kw` is left as it is."""
 
     def __init__(self, placement: Placement, read_kw: RealArray, noise_kw: RealArray) -> None:
         ids = [placement.point_devices[point].id for point in placement.inputs]
