@@ -15,6 +15,11 @@ class Gaps(NamedTuple):
     slots: IndexArray
     centres: RealArray
     sigmas: RealArray
+    repeats: int = 1
+    """How many slots each is the mean of."""
+
+
+NO_GAPS = Gaps(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
 
 
 class AugmentedState:

@@ -131,7 +131,7 @@ def fit(
     linear_at = at_start = None
     for iteration in range(1, max_iterations + 1):
         residuals = model.residuals(model.prior.values(xi), flow)
-        if linear_at is None or model.reach(xi - linear_at) > stale_reach:
+        if linear_at is None or model.unknowns.reach(xi - linear_at) > stale_reach:
             linear, linear_at, previous = linearise(model, flow, residuals), xi, np.inf
             posterior = posterior_of(model, linear.jacobian)
         at_start, whitened = at_start or linear, linear.noise.whitened(residuals)
@@ -144,7 +144,7 @@ def fit(
             model, xi, flow, linear, at_start, posterior, step, whitened, condensed, left, iteration
         )
         if length < SETTLED + 1e-4 * found.chi_square or (
-            rough and model.reach(step) < BLUNT_REACH
+            rough and model.unknowns.reach(step) < BLUNT_REACH
         ):
             return replace(found, converged=True)
         if iteration < max_iterations:
@@ -178,7 +178,7 @@ def _excess(chi_square: float, degrees: int, tolerated: float) -> float:
 
 
 def _advance(model: Model, xi: RealArray, step: RealArray, flow: Flow) -> tuple[RealArray, Flow]:
-    reach = model.reach(step)
+    reach = model.unknowns.reach(step)
     step = step / max(1.0, reach / LONGEST_REACH)
     for _ in range(HALVINGS):
         try:

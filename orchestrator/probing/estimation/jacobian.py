@@ -65,12 +65,15 @@ def linearise(model: Model, flow: Flow, residuals: RealArray | None) -> Linearis
     """Without `residuals`, the loads are taken to jump as much as they usually do."""
     flow = model.steadied(flow)
     placement, at_mean, gains = model.placement, mean_flow(flow), model.gains(flow)
-    shared, to_effects = gradients_at(placement, at_mean), model.to_effects(gains.mean(axis=0))
+    shared, to_effects = (
+        gradients_at(placement, at_mean),
+        model.unknowns.to_effects(gains.mean(axis=0)),
+    )
     if by_slot(model):
         each = [gradients_at(placement, flow, slot).by_effect for slot in range(len(gains))]
         noise = Noise(model, each, residuals)
         slots = [
-            own.mixed(model.to_effects(gain).T).dense()
+            own.mixed(model.unknowns.to_effects(gain).T).dense()
             for own, gain in zip(each, gains, strict=True)
         ]
         whitened = noise.whitened(np.stack(slots, axis=1))

@@ -32,7 +32,7 @@ RAMP_SIGMA, UNREAD_LEVEL_SIGMA = 0.05, 0.2
 UNBILLED_SIGMA = 0.05
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LoadPrior:
     """By the placement's loads. The terms' rows count each load's p, and then each load's q."""
 
@@ -49,9 +49,11 @@ class LoadPrior:
 
 def stated_loads(placement: Placement, forecast: Mapping[str, Forecast]) -> LoadPrior:
     """Independent Gaussians. A forecast is shared out as the feeder file shares its bus."""
+    if not forecast:
+        return _as_filed(placement)
     centre, size = placement.filed_kva.copy(), placement.load_kva.copy()
     by_bus: dict[str, list[int]] = {}
-    for index, load in enumerate(placement.loads if forecast else ()):
+    for index, load in enumerate(placement.loads):
         if load.bus in forecast:
             by_bus.setdefault(load.bus, []).append(index)
     for bus, rows in by_bus.items():
@@ -59,6 +61,15 @@ def stated_loads(placement: Placement, forecast: Mapping[str, Forecast]) -> Load
         shares = size[rows] / total if total else 1 / len(rows)
         centre[rows] = shares * complex(forecast[bus].p_kw, forecast[bus].q_kvar)
         size[rows] = np.maximum(size[rows], abs(centre[rows]))
+    return _around(placement, centre, size)
+
+
+@lru_cache(maxsize=8)
+def _as_filed(placement: Placement) -> LoadPrior:
+    return _around(placement, placement.filed_kva, placement.load_kva)
+
+
+def _around(placement: Placement, centre: ComplexArray, size: RealArray) -> LoadPrior:
     if (share := placement.uncertainty.load_prior) is None:
         sigmas = NO_PRIOR * np.maximum(size, size.sum() / max(len(size), 1))
     else:

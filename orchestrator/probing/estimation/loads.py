@@ -99,7 +99,7 @@ def prior_variances(
     entries = np.concatenate([at.load_p, at.load_q, at.gaps])
     gains[entries] = linear.gains[entries]
     both = [*members, *(np.add(each, ports) for each in members)]  # q follows p among the effects
-    summed = _summing(both, linear.gradients.shape[0]) @ model.to_effects(gains)
+    summed = _summing(both, linear.gradients.shape[0]) @ model.unknowns.to_effects(gains)
     rows = np.repeat(np.arange(len(both)), np.diff(summed.indptr))
     return np.bincount(rows, summed.data**2, len(both)).reshape(2, -1).astype(float)
 

@@ -4,28 +4,27 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from orchestrator.grid.assembly import with_values
-from orchestrator.grid.feeder import ComplexArray, IndexArray, Mask, RealArray
+from orchestrator.grid.feeder import ComplexArray, Mask, RealArray
 from orchestrator.grid.network import SMALLEST_SCALE, Network, Settings
 from orchestrator.grid.powerflow import TOLERANCE_PU, Flow, Injections, solve
 from orchestrator.probing.channels import THETA, P, Q, U
-from orchestrator.probing.estimation.augmented_state import AugmentedState, Gaps
-from orchestrator.probing.estimation.equipment_prior import (
-    Suspicions,
-    equipment_centre,
-    equipment_terms,
+from orchestrator.probing.estimation.augmented_state import NO_GAPS, Gaps
+from orchestrator.probing.estimation.disturbances import (
+    Disturbances,
+    learned_noise,
+    stated_noise,
+    walks,
 )
+from orchestrator.probing.estimation.equipment_prior import Suspicions
 from orchestrator.probing.estimation.load_prior import LoadPrior
 from orchestrator.probing.estimation.observations import Observations
-from orchestrator.probing.estimation.prior import Prior, Term
 from orchestrator.probing.estimation.steadying import Steadying
+from orchestrator.probing.estimation.unknowns import Unknowns, feeder_kva
 from orchestrator.probing.learning.knowledge import Knowledge
 from orchestrator.probing.placement import Placement
 
 UNREAD_PU = 0.1  # how far a voltage or an angle that was not read may be from its other slots
-SMALLEST_REACH = 0.05  # of the feeder's load: a real load may well double, and still be linear
 
 
 class Model:
@@ -43,7 +42,7 @@ class Model:
         self.loads, self.knowledge = loads, knowledge
         self.stated = placement.uncertainty.stated
         channels = placement.channels
-        self._feeder_kva = loads.size_kva.sum() + placement.reach_kva.sum() + 1.0
+        self._feeder_kva = feeder_kva(placement, loads)
         self._turns_per_unit = (channels.quantity == THETA) / (2 * np.pi)
         # A real voltage transformer errs in its ratio; a stated bias is a constant.
         self._relative = (channels.quantity > THETA) | (
@@ -54,17 +53,8 @@ class Model:
         self.read: Mask = np.logical_or.reduce(self.present)
         """Which channels were read at all. The other slots of those are gaps."""
         self.inputs, self.gaps = self._filled_inputs_and_gaps()
-        self.x = x = AugmentedState(placement, self.gaps)
-
-        centre = equipment_centre(placement, x)
-        centre[x.load_p], centre[x.load_q] = loads.centre_kva.real, loads.centre_kva.imag
-        centre[x.gaps] = self.gaps.centres
-        gaps = Term.independent(x.gaps, self.gaps.sigmas / observations.repeats**0.5)
-        terms = [*loads.terms, gaps, *equipment_terms(placement, x, knowledge, suspicions)]
-        self.prior = Prior(centre, terms, knowledge.columns)
-        self.recalled = np.zeros(self.prior.size)
-        """The mean of xi before this cycle's readings."""
-        self.recalled[: len(knowledge.columns)] = knowledge.mean
+        self.unknowns = unknowns = Unknowns.of(placement, loads, knowledge, suspicions, self.gaps)
+        self.x, self.prior, self.recalled = unknowns.x, unknowns.prior, unknowns.recalled
 
         scale = [1, 1, self._feeder_kva, self._feeder_kva]
         self._tolerance_pu = max((placement.noise.T / scale).min(initial=1e-5) / 30, TOLERANCE_PU)
@@ -90,15 +80,9 @@ class Model:
             self.network(x), connections, injections, start=start, tolerance_pu=tolerance_pu
         )
 
-    @cached_property
-    def as_filed(self) -> bool:
-        """Whether every impedance, tap and capacitor is certain."""
-        at = self.x
-        return not self.prior.sigmas[np.concatenate([at.impedances, at.taps, at.capacitors])].any()
-
     def network(self, x: RealArray) -> Network:
         at, layout = self.x, self.placement.layout
-        if self.as_filed:
+        if self.unknowns.as_filed:
             return layout.as_filed
         parts = at.line_r, at.line_x, at.transformer_r, at.transformer_x
         r, x_, unit_r, unit_x = (np.maximum(x[part], SMALLEST_SCALE) for part in parts)
@@ -157,14 +141,24 @@ class Model:
         gains[:, at.response_errors] = self._swings(true_values)
         return gains
 
-    def to_effects(self, gains: RealArray) -> sparse.csr_array:
-        """How far each unknown moves each effect, given one slot's `gains`."""
-        entries, weights, pattern = self._by_effect
-        return with_values(pattern, gains[entries] * weights)
+    @cached_property
+    def white_noise(self) -> Disturbances:
+        if self.stated:
+            return stated_noise(self.placement, self.loads)
+        swing = self.swing if len(self.measured) > 1 else None
+        return learned_noise(self.placement, self.loads, self.knowledge.variances, swing)
 
-    def reach(self, change_of_xi: RealArray) -> float:
-        """How far a step goes from the linear, where 1 is the size of a load or an impedance."""
-        return float(abs(self.prior.factor @ change_of_xi / self._scales).max(initial=0.0))
+    @cached_property
+    def walks(self) -> Disturbances | None:
+        return None if self.stated else walks(self.placement, self.loads, self.knowledge.variances)
+
+    @cached_property
+    def swing(self) -> RealArray:
+        """Each channel's variance over the slots. One wild value must not excuse itself."""
+        steps = np.diff(np.nan_to_num(np.where(self.read, self.measured, 0.0)), axis=0)
+        steps[~(self.present[1:] & self.present[:-1])] = 0
+        swing: RealArray = np.median(steps**2, axis=0) if len(steps) else np.zeros(steps.shape[1])
+        return swing
 
     def _per_bias(self, values: RealArray) -> RealArray:
         return np.where(self._relative, values, 1)
@@ -189,35 +183,6 @@ class Model:
         return Steadying(placement, read_kw, placement.noise[P, placement.inputs] * scale**0.5)
 
     @cached_property
-    def _by_effect(self) -> tuple[IndexArray, RealArray, sparse.csr_array]:
-        """The prior's factor, with the rows of one effect run together, and each value's row."""
-        factor, placement = self.prior.factor, self.placement
-        entries = np.repeat(np.arange(self.x.count), np.diff(factor.indptr))
-        effects, count = (
-            self.x.effects[entries],
-            placement.parameters.count + placement.channels.count,
-        )
-        order = np.lexsort((factor.indices, effects))
-        starts = np.searchsorted(effects[order], np.arange(count + 1))
-        pattern = sparse.csr_array(
-            (factor.data[order], factor.indices[order], starts), (count, self.prior.size)
-        )
-        return entries[order], pattern.data, pattern
-
-    @cached_property
-    def _scales(self) -> RealArray:
-        at, size_kva = self.x, self.loads.size_kva
-        if self.placement.uncertainty.load_prior is None:
-            size_kva = np.maximum(size_kva, size_kva.sum() / max(len(size_kva), 1))
-        least_kva = 1e-9 if self.stated else SMALLEST_REACH * self._feeder_kva
-        scales = np.ones(at.count)
-        scales[at.load_p] = scales[at.load_q] = np.maximum(size_kva, least_kva)
-        scales[at.gaps] = np.maximum(self.gaps.sigmas, least_kva)
-        scales[at.source] = scales[at.taps] = 0.2
-        scales[at.exponent_p] = scales[at.exponent_q] = scales[at.channel_errors] = 5.0
-        return scales
-
-    @cached_property
     def _filled(self) -> RealArray:
         """The measured channels, with each one's first value in its gaps."""
         first = self.measured[self.present.argmax(axis=0), np.arange(len(self.read))]
@@ -228,6 +193,9 @@ class Model:
         inputs = self.observations.values[P : Q + 1][:, :, placement.inputs]
         missing = np.isnan(inputs)
         self._input_gaps = part, slot, port = np.nonzero(missing)
+        self._channel_gaps = unread_slot, channel = np.nonzero(~self.present & self.read)
+        if not (len(port) or len(channel)):
+            return inputs, NO_GAPS
         known = np.where(missing, 0.0, inputs)
         local = placement.local_kva[placement.inputs]
         counts = (~missing).sum(axis=1)
@@ -236,12 +204,11 @@ class Model:
         )
         reach = placement.reach_kva[placement.inputs] + abs(known).max(axis=(0, 1), initial=0.0)
         effects = np.array([parameters.p, parameters.q])[part, len(placement.loads) + port]
-
-        self._channel_gaps = unread_slot, channel = np.nonzero(~self.present & self.read)
         is_power = placement.channels.quantity[channel] > THETA
         return known, Gaps(
             effects=np.concatenate([effects, parameters.count + channel]),
             slots=np.concatenate([slot, unread_slot]),
             centres=np.concatenate([typical[part, port], np.zeros(len(channel))]),
             sigmas=np.concatenate([reach[port], np.where(is_power, self._feeder_kva, UNREAD_PU)]),
+            repeats=self.observations.repeats,
         )

@@ -5,28 +5,22 @@ makes white noise and random walks independent from row to row: contrast k has t
 `white + walk_variances[k] * walk`. The mean tells the loads, and the contrasts tell the network.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import eigh, lapack
 
-from orchestrator.grid.feeder import IndexArray, Mask, RealArray
-from orchestrator.probing.channels import THETA, P, U
-from orchestrator.probing.estimation.equipment_prior import REFERENCE_SIGMA_RAD
+from orchestrator.grid.feeder import Mask, RealArray
+from orchestrator.probing.channels import U
+from orchestrator.probing.estimation.disturbances import Disturbances
 from orchestrator.probing.estimation.factored import Factored
 from orchestrator.probing.estimation.model import Model
 from orchestrator.probing.learning.variances import Tally
 
-JUMP_KW = 0.006  # the variance that a load gains in a slot as appliances switch, over the load
-JUMP_TANGENT = 0.15  # the vars that come with a jump, and as much again at random
 JUMP_TAIL = 2.0  # degrees of freedom of Student's t: most loads sit still, and a few leap
 LARGEST_JUMP_KW = 7.0  # or the load itself, if that is larger
 JUMP_ROUNDS = 5
-RESPONSE_ERROR = 0.003  # what no model of a real feeder reaches, as a share of a probe's response
-SENSOR_KINDS = ("voltage", "angle", "power", "power")
 
 
 @lru_cache(maxsize=32)
@@ -35,28 +29,6 @@ def contrast_basis(slots: int) -> tuple[RealArray, RealArray]:
     frequencies = np.pi * np.arange(1, slots) / slots
     basis = np.sqrt(2 / slots) * np.cos(np.outer(frequencies, np.arange(slots) + 0.5))
     return basis, 0.25 / np.sin(frequencies / 2) ** 2
-
-
-@dataclass(frozen=True)
-class Disturbances:
-    """Independent sources of noise. Each moves the effects in its row, by `weights`."""
-
-    effects: IndexArray
-    variances: RealArray
-    components: Sequence[str]
-    weights: RealArray | float = 1.0
-
-
-class _Mixture:
-    """Kinds of disturbance together."""
-
-    def __init__(self, parts: Sequence[Disturbances], effects: int) -> None:
-        self.variances = np.concatenate([part.variances for part in parts])
-        self.components = [name for part in parts for name in part.components]
-        sizes = np.repeat([x.effects.shape[1] for x in parts], [len(x.effects) for x in parts])
-        weights = np.concatenate([(x.weights * np.ones(x.effects.shape)).ravel() for x in parts])
-        places = np.concatenate([x.effects.ravel() for x in parts]), np.append(0, sizes.cumsum())
-        self.to_effects = sparse.csr_array((weights, *places), (len(sizes), effects))
 
 
 class Noise:
@@ -70,22 +42,22 @@ class Noise:
     ) -> None:
         self._model, self._slots = model, len(model.measured)
         self.basis, self._walk_variances = contrast_basis(self._slots)
-        self._varying = model.read & ~model.placement.scada[model.placement.channels.point]
-        self._white = _Mixture(list(self._white_sources()), gradients[0].shape[0])
+        self._white, self._walk = model.white_noise, model.walks
         by_slot = [each.mixed(self._white.to_effects) for each in gradients]
-        white = np.mean([each.covariance(self._white.variances) for each in by_slot], axis=0)
-        self._by_white, self._walk = by_slot[0], None
-        if not model.stated:
-            self._walk = _Mixture(list(self._walk_sources()), gradients[0].shape[0])
+        white = sum(each.covariance(self._white.variances / len(by_slot)) for each in by_slot)
+        self._by_white = by_slot[0]
+        if self._walk:
             self._by_walk = gradients[0].mixed(self._walk.to_effects).trimmed()
 
-        repeats = self._slots * model.observations.repeats
-        self.mean_whitener = _whitener(
-            white / repeats + np.diag(self._unaveraged(residuals)), model.read
-        )
+        of_mean = white / (self._slots * model.observations.repeats)
+        of_mean.flat[:: len(white) + 1] += self._unaveraged(residuals)
+        self.mean_whitener = _whitener(of_mean, model.read)
         self.surprise = 0.0
         """The log-determinant that this cycle's jumps add, to compare fits by."""
-        self.to_modes = _whitener(white, self._varying) if self._slots > 1 else self.mean_whitener
+        self.to_modes = self.mean_whitener
+        if self._slots > 1:
+            scada = model.placement.scada[model.placement.channels.point]
+            self.to_modes = _whitener(white, model.read & ~scada)
         self.precisions = np.ones((self._slots - 1, len(white)))
         """Of each contrast's independent modes."""
         if self._walk and self._slots > 1:
@@ -121,7 +93,7 @@ class Noise:
         scores = in_modes @ (contrasts * np.sqrt(self.precisions)).T
         return np.array([scores**2 @ weights, in_modes.squares(weights @ self.precisions)])
 
-    def _find_jumps(self, walk: _Mixture, residuals: RealArray | None) -> None:
+    def _find_jumps(self, walk: Disturbances, residuals: RealArray | None) -> None:
         """Each load's variance in this cycle, by MacKay's fixed point with heavy tails."""
         loads, by_walk = len(self._model.placement.loads), self.in_modes(self._by_walk)
         self._jumped = variances = walk.variances.copy()
@@ -147,85 +119,24 @@ class Noise:
         self.precisions = 1 / (1 + np.outer(self._walk_variances, np.maximum(strengths, 0)))
         return modes, float(-np.log(self.precisions).sum())
 
-    def _white_sources(self) -> Iterator[Disturbances]:
-        model, placement = self._model, self._model.placement
-        parameters, channels, loads = placement.parameters, placement.channels, len(placement.loads)
-        uncertainty, readings = placement.uncertainty, parameters.count + np.arange(channels.count)
-        sigmas = placement.noise[channels.quantity, channels.point]
-        yield self._sensors(readings, sigmas, channels.quantity, channels.point)
-        sigmas, powers = placement.noise[P, placement.inputs], np.full(len(placement.inputs), P)
-        for part in (parameters.p, parameters.q):
-            yield self._sensors(part[loads:], sigmas, powers, placement.inputs)
-            drift_kva = uncertainty.load_drift * model.loads.size_kva
-            yield self._sources(part[:loads], drift_kva**2, "drift")
-        yield self._sources(parameters.source, uncertainty.source_drift_pu**2, "source")
-        turn_rad = min(np.radians(uncertainty.theta_reference_deg), REFERENCE_SIGMA_RAD)
-        yield self._sources(readings[None, channels.quantity == THETA], turn_rad**2, "reference")
-        if not model.stated and self._slots > 1:
-            yield self._sources(readings, RESPONSE_ERROR**2 * self._swing, "response")
-
-    def _walk_sources(self) -> Iterator[Disturbances]:
-        placement = self._model.placement
-        parameters, loads = placement.parameters, len(placement.loads)
-        p, q = parameters.p[:loads], parameters.q[:loads]
-        jumps_kw2 = JUMP_KW * self._model.loads.size_kva + 1e-9
-        jumps = self._sources(np.column_stack([p, q]), jumps_kw2, "jumps")
-        yield replace(jumps, weights=np.array([1, JUMP_TANGENT]))
-        yield self._sources(q, JUMP_TANGENT**2 * jumps_kw2, "var-jumps")
-        yield self._sources(parameters.source, placement.uncertainty.source_drift_pu**2, "wander")
-        # The load behind a SCADA point jumps unseen, too.
-        unseen = np.flatnonzero(placement.scada[placement.inputs])
-        unseen_kw2 = JUMP_KW * placement.reach_kva[placement.inputs[unseen]]
-        yield self._sources(parameters.p[loads + unseen], unseen_kw2, "unseen-jumps")
-
-    def _sources(
-        self, effects: IndexArray, variances: RealArray | float, name: str
-    ) -> Disturbances:
-        scales = np.full(len(effects), self._model.knowledge.variances.scale(name))
-        rows = effects if effects.ndim == 2 else effects[:, None]
-        return Disturbances(rows, scales * variances, [name] * len(effects))
-
-    def _sensors(
-        self, effects: IndexArray, sigmas: RealArray, quantities: IndexArray, points: IndexArray
-    ) -> Disturbances:
-        model = self._model
-        if model.stated:
-            return self._sources(effects, sigmas**2, "sensors")
-        devices, variances = model.placement.point_devices, model.knowledge.variances
-        names = [
-            f"{SENSOR_KINDS[q]} {devices[p].id}" for q, p in zip(quantities, points, strict=True)
-        ]
-        scales = (
-            variances.scales(names) * np.array([*map(variances.scale, SENSOR_KINDS)])[quantities]
-        )
-        return Disturbances(effects[:, None], scales * sigmas**2, names)
-
-    @cached_property
-    def _swing(self) -> RealArray:
-        """Each channel's variance over the slots. One wild value must not excuse itself."""
-        measured = np.where(self._model.read, self._model.measured, 0.0)
-        steps = np.diff(np.nan_to_num(measured), axis=0)
-        steps[~(self._model.present[1:] & self._model.present[:-1])] = 0
-        swing: RealArray = np.median(steps**2, axis=0) if len(steps) else np.zeros(steps.shape[1])
-        return swing
-
     def _unaveraged(self, residuals: RealArray | None) -> RealArray:
         """The variance of each channel's mean that more slots do not lessen."""
         model, placement = self._model, self._model.placement
         channels = placement.channels
-        scada = placement.scada[channels.point]
-        one_value = placement.noise[channels.quantity, channels.point] ** 2
-        swing = self._swing if residuals is None else residuals.var(axis=0)
-        one_value = one_value + swing + model.observations.swing
-        if self._walk and scada.any():
-            slots = self._slots * model.observations.repeats
-            one_value += self._walk.variances @ self._by_walk.dense() ** 2 * slots / 6
-        variances = scada * one_value
+        variances = np.zeros(channels.count)
+        if placement.scada.any():
+            swing = model.swing if residuals is None else residuals.var(axis=0)
+            one_value = placement.noise[channels.quantity, channels.point] ** 2
+            one_value += swing + model.observations.swing
+            if self._walk:
+                slots = self._slots * model.observations.repeats
+                one_value += self._walk.variances @ self._by_walk.dense() ** 2 * slots / 6
+            variances += placement.scada[channels.point] * one_value
         if not model.stated:  # rounding averages out only under enough noise
             steps = np.array([device.u_resolution_pu for device in placement.point_devices])
             undithered = placement.sensor_figure("u_noise_pu") < steps / 3
             variances[channels.quantity == U] += undithered * steps**2 / 12
-        return np.asarray(variances)
+        return variances
 
 
 def _whitener(covariance: RealArray, used: Mask) -> RealArray:

@@ -47,7 +47,7 @@ def own_responses(
     unloaded = to_voltages @ flow.network.no_load_state * flow.injections.source_scale
     drop = abs(voltages / unloaded - 1)
     sigmas = np.tile(SECOND_ORDER * (drop @ means) * np.hypot(*values), (2, 1))
-    if not model.as_filed:
+    if not model.unknowns.as_filed:
         adjoints = linear.adjoints.times(np.eye(placement.channels.count, len(means)) @ means)
         sigmas = np.hypot(sigmas, _impedance_sigmas(model, flow, states, adjoints, moved))
     return tuple(
