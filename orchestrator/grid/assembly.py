@@ -1,7 +1,7 @@
 """Sparse matrices whose pattern stays while their values change."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,7 +59,7 @@ def with_values(blank: sparse.sparray, values: NDArray[np.inexact]) -> sparse.sp
     return matrix
 
 
-def for_products(matrix: sparse.csr_array) -> sparse.csr_array | ComplexArray:
+def for_products(matrix: sparse.csr_array) -> sparse.csr_array | NDArray[Any]:
     """Dense if small, where SciPy's dispatch would take longer than the arithmetic."""
     return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= LARGEST_DENSE else matrix
 

@@ -69,7 +69,8 @@ class Flow:
 
     @property
     def port_power_kva(self) -> ComplexArray:
-        return self.injections.at(self.port_u_pu)
+        injections = self.injections
+        return injections.at(self.port_u_pu) if injections.exponents else injections.power_kva
 
 
 def solve(
@@ -85,19 +86,19 @@ def solve(
 
     `start` is a guess of the port voltages. It gives up once a port is below its `floor_pu`.
     """
-    slots = injections.power_kva.shape[1]
-    state = np.outer(network.no_load_state, np.ones(slots) * injections.source_scale)
+    source_scales = np.full(injections.power_kva.shape[1], injections.source_scale)
+    state = network.no_load_state[:, None] * source_scales
     voltages = connections.gather @ state if start is None else start
     nominal, shares = connections.nominal_pu[:, None], connections.shares[:, None]
-    power = injections.power_kva
-    currents = np.zeros_like(voltages)
+    power = shares * injections.power_kva
+    currents = np.zeros(voltages.shape, dtype=complex)
     anderson, change = None, np.inf
     with np.errstate(all="ignore"):
         for _ in range(MAX_ITERATIONS):
             if injections.exponents is not None:
-                power = injections.at(np.abs(voltages) / nominal)
+                power = shares * injections.at(np.abs(voltages) / nominal)
             # Solving for the change alone keeps the round-off of micro-ohm switches from recurring.
-            earlier, currents = currents, np.conj(shares * power / voltages)
+            earlier, currents = currents, np.conj(power / voltages)
             state += network.factors.solve(connections.scatter @ (currents - earlier))
             before, voltages = voltages, connections.gather @ state
             last_change, change = change, np.abs(voltages - before).max(initial=0.0)

@@ -62,6 +62,7 @@ class Parameters:
             (np.zeros(len(indices)), indices, 2 * np.cumsum([0, *sizes])),
             shape=(self.count, 2 * layout.size),
         )
+        self._blank_columns = self._blank.T
         self._blank_for_powers = self._blank[: 2 * ports].T
 
         # A port couples every pair of its nodes.
@@ -87,8 +88,11 @@ class Parameters:
         """The current that a unit of each parameter pushes into each node, a row per parameter."""
         return with_values(self._blank, (values * self._live).view(np.float64))
 
+    def as_columns(self, currents: sparse.csr_array) -> sparse.csc_array:
+        return with_values(self._blank_columns, currents.data)
+
     def power_currents(self, values: ComplexArray) -> sparse.csc_array:
-        """Likewise for the ports' p and q alone, with a column for each."""
+        """The currents of the ports' p and q alone, with a column for each."""
         return with_values(self._blank_for_powers, values.view(np.float64))
 
 
@@ -153,7 +157,7 @@ class Sensitivity:
 
     def _pushed(self, changes: sparse.sparray | RealArray) -> sparse.sparray | RealArray:
         if changes.shape[0] == self._parameters.count:
-            return self.currents.T @ changes
+            return self._parameters.as_columns(self.currents) @ changes
         return self._parameters.power_currents(self._per_power) @ changes
 
     @cached_property

@@ -63,7 +63,8 @@ class Channels:
         voltages = self.to_voltages @ state
         flows = voltages[self._flows] * (self._to_currents(network) @ state).conj()
         angles = np.angle(voltages[self._angles])
-        return np.vstack([abs(voltages), angles, flows.real, flows.imag]).T
+        by_channel: RealArray = np.concatenate([abs(voltages), angles, flows.real, flows.imag])
+        return by_channel.T
 
     @property
     def observed(self) -> IndexArray:

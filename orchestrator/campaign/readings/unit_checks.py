@@ -115,16 +115,16 @@ def _power_unit(powers: _ByDevice, expected: dict[str, Expected], column: str, u
             f"{column} reaches about {median(large):.0f} times the buses' loads and ratings, which "
             f"looks like {unit}. Give k{unit}, or head the column {column[0]}_{unit.lower()}."
         )
-    loaded = sum(expected[device].load_kva > 0 for device in shares)
-    tiny = len(shares) > 2 and 0 < max(shares.values()) < _FAR_TOO_SMALL
-    if column == "p_kw" and loaded > 0 and tiny:
+    if not (len(shares) > 2 and 0 < max(shares.values()) < _FAR_TOO_SMALL):
+        return ""
+    if column == "p_kw" and any(expected[device].load_kva > 0 for device in shares):
         return (
             f"p_kw stays under {max(shares.values()):.2%} of the buses' loads and ratings, which "
             "looks like MW. Give kW and kvar, or head the columns p_mw and q_mvar."
         )
     # A feeder may draw next to no vars, but hardly where its file has many.
     reactive = any(abs(expected[x].q_kvar) > _SOME_VARS * expected[x].load_kva for x in shares)
-    if column == "q_kvar" and reactive and tiny:
+    if column == "q_kvar" and reactive:
         return (
             f"q_kvar stays under {max(shares.values()):.2%} of the buses' loads and ratings, which "
             "looks like Mvar. Give kvar, or head the column q_mvar."

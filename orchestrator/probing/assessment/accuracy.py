@@ -9,7 +9,7 @@ import numpy as np
 from orchestrator.grid.feeder import ComplexArray, RealArray
 from orchestrator.probing.assessment.report import Accuracy, LoadAccuracy, Sigma
 from orchestrator.probing.estimation.expected import Expectation, expect
-from orchestrator.probing.estimation.loads import prior_variances, support_of
+from orchestrator.probing.estimation.loads import PortSums, support_of
 from orchestrator.probing.situation import Situation
 
 WORTHWHILE = 0.05
@@ -42,7 +42,9 @@ def expected_accuracy(
         )
 
     ports = [list(chain(*each.values())) for each in situation.placement.unmetered_ports.values()]
-    priors = prior_variances(still.model, still.linear, ports).T if ports else np.zeros((0, 2))
+    priors = np.zeros((0, 2))
+    if ports:
+        priors = PortSums(still.model.placement, ports).prior_variances(still.model, still.linear).T
     loads = tuple(map(judged, unprobed, ports, priors))
     before_kw, after_kw = (np.sqrt(np.sum(list(each.values()))) for each in (unprobed, probed))
     accuracy = Accuracy(

@@ -46,9 +46,6 @@ class Candidates:
         )
         self._effect[P : Q + 1, placement.inputs] = parameters.p[loads:], parameters.q[loads:]
         self._read: Mask = ~np.isnan(self._values) & (self._effect >= 0)[:, None]
-        # A test by a sensor's own noise would find that the voltages do not follow it.
-        self._steady = np.nan_to_num(self._values)
-        self._steady[P : Q + 1, :, placement.inputs] = fit.model.steady_inputs
         self._was_read = np.logical_or.reduce(self._read, axis=1)
         # Equal values in every slot are evidence of their own.
         highest, lowest = (each.reduce(self._values, axis=1) for each in (np.fmax, np.fmin))
@@ -205,12 +202,19 @@ class Candidates:
         effects = self._effect[THETA, self._was_read[THETA]]
         if len(effects) < 2 or not self._fit.model.stated or self._case.suspicions.angle_reference:
             return 0.0
-        return self._tests.shaped(effects.tolist(), np.ones((len(effects), len(self._slots))))
+        return self._tests.shared(effects)
+
+    @cached_property
+    def _steady(self) -> RealArray:
+        """The values. A test by a sensor's own noise would find that no voltage follows it."""
+        values: RealArray = np.nan_to_num(self._values)
+        values[P : Q + 1, :, self._placement.inputs] = self._fit.model.steady_inputs
+        return values
 
     def _strain(self) -> RealArray:
         """How far this cycle has moved each line's r or x, in the prior's standard deviations."""
         model = self._fit.model
-        moved = model.prior.factor @ (self._fit.xi + self._fit.step - model.recalled)
+        moved = model.prior.moves(self._fit.xi + self._fit.step - model.recalled)
         sigmas = abs(moved) / np.maximum(model.prior.sigmas, 1e-300)
         return np.asarray(np.maximum(sigmas[model.x.line_r], sigmas[model.x.line_x]))
 

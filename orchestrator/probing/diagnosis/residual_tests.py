@@ -55,7 +55,7 @@ class ResidualTests:
             axis=0
         )
         """For an effect that is free in every slot."""
-        self._unusual = self._unusual_loads()
+        self._unusual = in_mean[self._unusual_loads()]
 
     def threshold(self, amounts: int) -> float:
         return _threshold(amounts, self.in_slot.size) * (
@@ -71,11 +71,11 @@ class ResidualTests:
 
     def constant(self, effects: Sequence[int]) -> float:
         """With an amount for each effect, the same in all slots."""
-        rows = [*self._unusual, *effects]
-        signatures = self._in_mean[rows]
-        left = signatures @ self._fit.mean_information @ signatures.T
-        energies = (signatures**2).sum(axis=1)
-        return _Amounts(self._mean_scores[rows], left, energies, len(self._unusual)).explained()
+        return self._in_the_mean(self._in_mean[list(effects)])
+
+    def shared(self, effects: IndexArray) -> float:
+        """With one amount for all the effects, and in all slots."""
+        return self._in_the_mean(self._in_mean[effects].sum(axis=0, keepdims=True))
 
     def joint(self, effects: Sequence[int], profiles: RealArray) -> float:
         """With an amount for each effect and each profile over the slots, a row of `profiles`."""
@@ -115,6 +115,12 @@ class ResidualTests:
         )
         return self._explained((currents[:, 0].mT @ adjoints).real)
 
+    def _in_the_mean(self, whitened: RealArray) -> float:
+        signatures = np.concatenate([self._unusual, whitened])
+        scores = signatures @ self._fit.residuals_left[0]
+        left = signatures @ self._fit.mean_information @ signatures.T
+        return _Amounts(scores, left, (signatures**2).sum(axis=1), len(self._unusual)).explained()
+
     def _explained(self, signatures: RealArray) -> float:
         whitened = self._noise.whitened(signatures)
         return self._amounts(whitened, self._fit.linear.condensed(whitened)).explained()
@@ -130,7 +136,7 @@ class ResidualTests:
         return self._amounts(whitened, np.vstack([whitened[:, 0].T, contrasts]))
 
     def _amounts(self, whitened: RealArray, condensed: RealArray) -> "_Amounts":
-        fit, unusual = self._fit, self._in_mean[self._unusual]  # the contrasts do not see those
+        fit, unusual = self._fit, self._unusual  # the contrasts do not see those
         flat, condensed = (
             np.vstack([np.pad(unusual, [(0, 0), (0, x.shape[1] - unusual.shape[1])]), x])
             for x in (whitened.reshape(len(whitened), -1), condensed.T)
@@ -179,13 +185,14 @@ class _Amounts:
 
     def explained(self, chosen: Mask | slice = ALL) -> float:
         """By the fault's `chosen` amounts, beyond what the unusual loads explain."""
-        loads, fault = np.split(np.arange(len(self.scores)), [self.unusual])
-        return self._by(np.append(loads, fault[chosen])) - self._by(loads)
+        loads, fault = np.arange(self.unusual), np.arange(self.unusual, len(self.scores))
+        return self._by(np.concatenate([loads, fault[chosen]])) - self._by(loads)
 
     def _by(self, rows: IndexArray) -> float:
         if not rows.size:
             return 0.0
-        scale = 1 / np.sqrt(np.maximum(self.energies[rows], 1e-300))
-        left = self.left[rows][:, rows] * np.outer(scale, scale) + ABSORBED * np.eye(len(rows))
+        scale = np.maximum(self.energies[rows], 1e-300) ** -0.5
+        left = self.left[rows][:, rows] * scale * scale[:, None]
+        left.flat[:: len(rows) + 1] += ABSORBED
         scores = self.scores[rows] * scale
         return float(scores @ np.linalg.solve(left, scores))

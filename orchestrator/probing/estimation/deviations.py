@@ -31,4 +31,4 @@ def deviations(model: Model, linear: Linearisation, spread: RealArray) -> Deviat
         power = flow.port_power_kva[:, 0]
         by_rise = np.array(flow.injections.exponents) * [power.real, power.imag]
         injected += by_rise[:, :, None] * relative_rise
-    return Deviations(model.prior.factor @ spread, state, -injected)
+    return Deviations(model.prior.moves(spread), state, -injected)

@@ -83,6 +83,8 @@ class Factored:
 
     def squares(self, weights: RealArray) -> RealArray:
         """`self**2 @ weights`."""
+        if not weights.size:
+            return np.zeros((self.shape[0], *weights.shape[1:]))
         entries = self.dense()
         return np.asarray(np.square(entries, out=entries) @ weights)
 

@@ -31,11 +31,9 @@ def gradients_at(placement: Placement, flow: Flow, slot: int = 0) -> Gradients:
     parameters, channels, state = placement.parameters, placement.channels, flow.state[:, slot]
     sensitivity, identity = Sensitivity(parameters, flow, slot), np.eye(channels.count)
     # A channel is its own effect, and a line's impedance acts on its own flow directly.
-    rows, columns = (
-        list(range(parameters.count, parameters.count + channels.count)),
-        [*range(channels.count)],
-    )
-    values = [1.0] * channels.count
+    rows: list[int] = []
+    columns: list[int] = []
+    values: list[float] = []
     for channel, line, terminal, weight in channels.flow_terms(state):
         rows += [parameters.line_r[line], parameters.line_x[line]]
         columns += [channel] * 2
@@ -43,13 +41,14 @@ def gradients_at(placement: Placement, flow: Flow, slot: int = 0) -> Gradients:
 
     if not is_reduced(placement):
         adjoints = sensitivity.adjoints(channels.gradients(flow.network, state))
-        by_effect = np.vstack([sensitivity.currents @ adjoints, 0 * identity])
+        by_effect = np.concatenate([sensitivity.currents @ adjoints, identity])
         by_effect[rows, columns] += values
         return Gradients(sensitivity, Factored(adjoints, identity), Factored(by_effect, identity))
 
     outputs = channels.gradients(flow.network, state, placement.skeleton.nodes)
     extension, reduced = sensitivity.reduced_adjoints(placement.skeleton, outputs)
-    direct = sparse.csr_array((values, (rows, columns)))
+    own = sparse.csr_array((values, (rows, columns)), (parameters.count, channels.count))
+    direct = sparse.vstack([own, sparse.eye_array(channels.count)], format="csr")
     by_skeleton = sensitivity.currents @ extension
     by_skeleton.resize((direct.shape[0], len(reduced)))
     left = sparse.hstack([by_skeleton, direct], format="csr")

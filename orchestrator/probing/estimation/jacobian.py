@@ -65,32 +65,30 @@ def linearise(model: Model, flow: Flow, residuals: RealArray | None) -> Linearis
     """Without `residuals`, the loads are taken to jump as much as they usually do."""
     flow = model.steadied(flow)
     placement, at_mean, gains = model.placement, mean_flow(flow), model.gains(flow)
-    shared, to_effects = (
+    shared, mean_gains, unknowns = (
         gradients_at(placement, at_mean),
-        model.unknowns.to_effects(gains.mean(axis=0)),
+        gains.mean(axis=0),
+        model.unknowns,
     )
     if by_slot(model):
         each = [gradients_at(placement, flow, slot).by_effect for slot in range(len(gains))]
         noise = Noise(model, each, residuals)
-        slots = [
-            own.mixed(model.unknowns.to_effects(gain).T).dense()
-            for own, gain in zip(each, gains, strict=True)
-        ]
+        slots = [unknowns.chained(*pair).dense() for pair in zip(each, gains, strict=True)]
         whitened = noise.whitened(np.stack(slots, axis=1))
         mean = Factored(whitened[:, 0].copy(), np.eye(placement.channels.count))
         rows = whitened[:, 1:].reshape(len(whitened), -1).T
         contrasts = Contrasts(rows, np.arange(len(whitened)))
     else:
         noise = Noise(model, [shared.by_effect], residuals)
-        mean = shared.by_effect.mixed(to_effects.T).times(noise.mean_whitener.T)
+        mean = unknowns.chained(shared.by_effect, mean_gains).times(noise.mean_whitener.T)
         contrasts = first_order_contrasts(model, flow, noise, shared, gains)
     return Linearisation(
         sensitivity=shared.sensitivity,
         at_mean=at_mean,
         adjoints=shared.adjoints,
         gradients=shared.by_effect,
-        gains=gains.mean(axis=0),
-        to_effects=to_effects,
+        gains=mean_gains,
+        to_effects=unknowns.to_effects(mean_gains),
         noise=noise,
         mean_rows=BlockRows([mean], model.prior.size),
         contrasts=contrasts,

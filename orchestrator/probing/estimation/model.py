@@ -62,19 +62,18 @@ class Model:
     def flow(self, x: RealArray, start: ComplexArray | None = None, slack_pu: float = 0.0) -> Flow:
         """Solved finely enough for the sensors, or to `slack_pu` if that is coarser."""
         at, connections, loads = self.x, self.placement.connections, len(self.placement.loads)
-        exponents = np.zeros((2, len(connections.ports)))
-        exponents[:, :loads] = x[at.exponent_p], x[at.exponent_q]
-        p_kw, q_kvar = [x[at.load_p], x[at.load_q]] / self.loads.reference_pu ** exponents[
-            :, :loads
-        ]
+        p_kw, q_kvar, kp, kq = x[at.load_p], x[at.load_q], x[at.exponent_p], x[at.exponent_q]
+        exponents = None
+        if kp.any() or kq.any():
+            p_kw, q_kvar = p_kw / self.loads.reference_pu**kp, q_kvar / self.loads.reference_pu**kq
+            constant = np.zeros(len(self.placement.inputs))
+            exponents = np.append(kp, constant), np.append(kq, constant)
         inputs = self.inputs / (1 + np.array([x[at.input_gain_p], x[at.input_gain_q]]))[:, None]
         inputs[self._input_gaps] = x[at.gaps[: len(self._input_gaps[0])]]
         power = np.empty((len(connections.ports), inputs.shape[1]), dtype=complex)
         power[:loads] = -(p_kw + 1j * q_kvar)[:, None]
         power[loads:] = (inputs[0] + 1j * inputs[1]).T
-        injections = Injections(
-            power, (exponents[0], exponents[1]) if exponents.any() else None, x[at.source][0]
-        )
+        injections = Injections(power, exponents, x[at.source[0]])
         tolerance_pu = max(self._tolerance_pu, slack_pu)
         return solve(
             self.network(x), connections, injections, start=start, tolerance_pu=tolerance_pu
@@ -92,7 +91,9 @@ class Model:
         """h(x), by slot and channel."""
         values = self.placement.channels.values(flow.network, flow.state)
         biased = values + x[self.x.channel_errors] * self._per_bias(values)
-        return np.asarray(biased + x[self.x.response_errors] * self._swings(values))
+        if self.stated:
+            return biased
+        return biased + x[self.x.response_errors] * self._swings(values)
 
     def residuals(self, x: RealArray, flow: Flow) -> RealArray:
         """z - h(x), by slot and channel; zero for a channel that was never read."""
@@ -138,7 +139,7 @@ class Model:
         # As predicted, not as read: a regressor that carried the noise would bias the fit.
         true_values = self.placement.channels.values(flow.network, flow.state)
         gains[:, at.channel_errors] = self._per_bias(true_values)
-        gains[:, at.response_errors] = self._swings(true_values)
+        gains[:, at.response_errors] = 0 if self.stated else self._swings(true_values)
         return gains
 
     @cached_property
@@ -163,10 +164,8 @@ class Model:
     def _per_bias(self, values: RealArray) -> RealArray:
         return np.where(self._relative, values, 1)
 
-    def _swings(self, values: RealArray) -> RealArray | float:
+    def _swings(self, values: RealArray) -> RealArray:
         """About the slots' mean. Only a learned model doubts their size."""
-        if self.stated:
-            return 0.0
         from_first = self._wrapped(values - values[0])
         return np.asarray(from_first - from_first.mean(axis=0))
 
@@ -186,7 +185,7 @@ class Model:
     def _filled(self) -> RealArray:
         """The measured channels, with each one's first value in its gaps."""
         first = self.measured[self.present.argmax(axis=0), np.arange(len(self.read))]
-        return np.where(self.present, self.measured, np.nan_to_num(first))
+        return np.where(self.present, self.measured, first)
 
     def _filled_inputs_and_gaps(self) -> tuple[RealArray, Gaps]:
         placement, parameters = self.placement, self.placement.parameters

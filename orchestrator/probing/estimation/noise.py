@@ -6,7 +6,7 @@ makes white noise and random walks independent from row to row: contrast k has t
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy.linalg import eigh, lapack
@@ -44,7 +44,9 @@ class Noise:
         self.basis, self._walk_variances = contrast_basis(self._slots)
         self._white, self._walk = model.white_noise, model.walks
         by_slot = [each.mixed(self._white.to_effects) for each in gradients]
-        white = sum(each.covariance(self._white.variances / len(by_slot)) for each in by_slot)
+        white = reduce(
+            np.add, (x.covariance(self._white.variances / len(by_slot)) for x in by_slot)
+        )
         self._by_white = by_slot[0]
         if self._walk:
             self._by_walk = gradients[0].mixed(self._walk.to_effects).trimmed()
@@ -65,6 +67,8 @@ class Noise:
 
     def whitened(self, values: RealArray) -> RealArray:
         """From `values[..., slot, channel]`: the mean in the first row, then the contrasts."""
+        if self._slots == 1:
+            return values @ self.mean_whitener.T
         mean = values.mean(axis=-2, keepdims=True) @ self.mean_whitener.T
         contrasts = self.basis @ values @ self.to_modes.T * np.sqrt(self.precisions)
         return np.concatenate([mean, contrasts], axis=-2)

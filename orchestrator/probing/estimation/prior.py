@@ -8,6 +8,7 @@ from itertools import compress, repeat
 import numpy as np
 from scipy import sparse
 
+from orchestrator.grid.assembly import for_products
 from orchestrator.grid.feeder import IndexArray, RealArray
 from orchestrator.probing.learning.variances import Variances
 
@@ -75,10 +76,15 @@ class Prior:
         self.size = len(self.names)
         entries = np.concatenate(sigmas), (np.concatenate(rows), np.concatenate(columns))
         self.factor = sparse.csr_array(entries, shape=(len(centre), self.size))
+        self._to_x = for_products(self.factor)
 
     def values(self, xi: RealArray) -> RealArray:
-        x: RealArray = self.centre + self.factor @ xi
-        return x
+        return self.centre + self.moves(xi)
+
+    def moves(self, change_of_xi: RealArray) -> RealArray:
+        """The change of x, for one change of xi or for columns of them."""
+        change: RealArray = self._to_x @ change_of_xi
+        return change
 
     def values_without(self, component: str, xi: RealArray) -> RealArray:
         """With that component's unknowns at zero."""

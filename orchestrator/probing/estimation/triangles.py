@@ -18,7 +18,7 @@ def stacked_factor(matrix: RealArray) -> RealArray:
         factor = cholesky_plus_identity(square, square.diagonal().copy())
         if factor is not None:
             return factor
-    triangle: RealArray = np.triu(lapack.dtpqrt(0, min(size, 32), np.eye(size), matrix)[0])
+    triangle: RealArray = lapack.dtpqrt(0, min(size, 32), np.eye(size), matrix)[0]
     return triangle
 
 

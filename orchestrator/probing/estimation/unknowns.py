@@ -13,6 +13,7 @@ from orchestrator.probing.estimation.equipment_prior import (
     equipment_centre,
     equipment_terms,
 )
+from orchestrator.probing.estimation.factored import Factored
 from orchestrator.probing.estimation.load_prior import LoadPrior
 from orchestrator.probing.estimation.prior import Prior, Term
 from orchestrator.probing.learning.knowledge import Knowledge
@@ -66,13 +67,17 @@ class Unknowns:
         return not self.prior.sigmas[np.concatenate([at.impedances, at.taps, at.capacitors])].any()
 
     def to_effects(self, gains: RealArray) -> sparse.csr_array:
-        """How far each unknown moves each effect, given one slot's `gains`."""
+        """By effect and unknown: how far that moves it, given one slot's `gains`."""
         entries, pattern = self._by_effect
         return with_values(pattern, gains[entries] * pattern.data)
 
+    def chained(self, by_effect: Factored, gains: RealArray) -> Factored:
+        """Gradients by the unknowns, from those by the effects."""
+        return by_effect.mixed(with_values(self._by_unknown, self.to_effects(gains).data))
+
     def reach(self, change_of_xi: RealArray) -> float:
         """How far a step goes from the linear, where 1 is the size of a load or an impedance."""
-        return float(abs(self.prior.factor @ change_of_xi / self._scales).max(initial=0.0))
+        return float(abs(self.prior.moves(change_of_xi) / self._scales).max(initial=0.0))
 
     @cached_property
     def _by_effect(self) -> tuple[IndexArray, sparse.csr_array]:
@@ -87,6 +92,10 @@ class Unknowns:
             (factor.data[order], factor.indices[order], starts), (count, self.prior.size)
         )
         return entries[order], pattern
+
+    @cached_property
+    def _by_unknown(self) -> sparse.csc_array:
+        return self._by_effect[1].T
 
     @cached_property
     def _scales(self) -> RealArray:
