@@ -27,9 +27,10 @@ class Contrasts:
 
     def __init__(self, rows: RealArray, unknowns: IndexArray) -> None:
         self.unknowns, self.rows = unknowns, rows
-        self._whole, self._pivots, self._triangle = rows, np.zeros(0, dtype=np.intp), np.eye(0)
+        self._basis: RealArray | None = None
+        """If condensed: the columns that span the others, each as a row."""
         if not rows.size:
-            self.rows = rows[:0]
+            self.rows, self._basis, self._triangle = rows[:0], rows[:, :0].T, np.eye(0)
             return
         square = gram(rows) if len(rows) > len(unknowns) else None
         if square is not None and square.diagonal().max() < LARGEST_CONDENSED_SQUARE:
@@ -38,14 +39,11 @@ class Contrasts:
             square *= np.outer(tilt, tilt)
             factor, order, rank, _ = lapack.dpstrf(square, tol=FAINTEST_SQUARE, overwrite_a=True)
             self.rows = np.triu(factor[:rank])[:, np.argsort(order)] / tilt
-            self._pivots = order[:rank] - 1
-            self._triangle = self.rows[:, self._pivots]
+            pivots = order[:rank] - 1
+            self._basis, self._triangle = rows.T[pivots], self.rows[:, pivots]
 
     def condensed(self, data: RealArray) -> RealArray:
-        if self.rows is self._whole:
-            return data
-        along = (self._whole.T @ data)[self._pivots]
-        return self._solved(along, trans="T")
+        return data if self._basis is None else self._solved(self._basis @ data, trans="T")
 
     def condensed_products(self, weights: RealArray, patterns: RealArray) -> RealArray:
         """`condensed` for each `weights[i, k] * patterns[k, j, mode]`, where k is the contrast.
@@ -53,20 +51,17 @@ class Contrasts:
         It costs about as much for all i as for one.
         """
         count = len(weights) * patterns.shape[1]
-        if self.rows is self._whole:
+        if self._basis is None:
             return np.asarray(np.einsum("ik,kjm->kmij", weights, patterns).reshape(-1, count))
-        columns = self._whole.T.reshape(len(self.unknowns), len(patterns), patterns.shape[2])
-        by_contrast = (columns.swapaxes(0, 1) @ patterns.mT)[:, self._pivots]
-        along = np.tensordot(weights, by_contrast, 1).swapaxes(0, 1)
+        columns = self._basis.reshape(len(self._basis), len(patterns), patterns.shape[2])
+        along = np.tensordot(weights, columns.swapaxes(0, 1) @ patterns.mT, 1).swapaxes(0, 1)
         return self._solved(along.reshape(len(along), count), trans="T")
 
     def expanded(self, condensed: RealArray) -> RealArray:
         """The data that lies along the rows, and condenses to this."""
-        if self.rows is self._whole:
+        if self._basis is None:
             return condensed
-        along = np.zeros(len(self.unknowns))
-        along[self._pivots] = self._solved(condensed, trans="N")
-        return self._whole @ along
+        return self._solved(condensed, trans="N") @ self._basis
 
     def _solved(self, data: RealArray, trans: str) -> RealArray:
         return (
