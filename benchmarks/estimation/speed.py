@@ -1,4 +1,4 @@
-"""One exact slot of the 33-bus feeder, beside two other estimators in the same run.
+"""One exact slot of the 33-bus feeder, beside two other estimators and a floor, in the same run.
 
 The parts of gridprobe's estimate are also timed alone.
 """
@@ -8,13 +8,14 @@ from dataclasses import replace
 from statistics import median
 
 import orchestrator
+from benchmarks.estimation.bare import BareNumpy
 from benchmarks.estimation.peers import Pandapower, PowerGridModel
 from orchestrator.probing.diagnosis.suspects import suspects
 from orchestrator.probing.estimation.estimator import case_of
 from orchestrator.probing.estimation.summary import summarise
 from tests.support import SHARED
 
-ROUNDS, CALLS = 30, 5
+ROUNDS, CALLS = 60, 5
 
 
 def parts(campaign, readings):
@@ -35,17 +36,21 @@ def main():
     readings = orchestrator.read_readings(case / "readings.csv")
     pandapower, pgm = Pandapower(campaign), PowerGridModel(campaign, readings)
     pandapower.measure(readings)
+    bare = BareNumpy(campaign, readings)
     contenders = {
         "power-grid-model": pgm.estimate,
         "pandapower": pandapower.estimate,
+        "bare NumPy, with sigmas": bare.with_sigmas,
         "gridprobe, with error bars": lambda: orchestrator.estimate(campaign, readings),
         **parts(campaign, readings),
     }
     loads = orchestrator.estimate(campaign, readings).loads
-    for name, peer in (("pandapower", pandapower), ("power-grid-model", pgm)):
-        by_node, nodes = peer.estimate(), campaign.grid.phase_nodes
-        gap_kw = max(abs(by_node[nodes[load.bus][""]].real - load.p_kw) for load in loads)
-        print(f"{name} agrees to {gap_kw:.1g} kW")
+    nodes = [campaign.grid.phase_nodes[load.bus][""] for load in loads]
+    for name, peer in (("pandapower", pandapower), ("power-grid-model", pgm), ("bare NumPy", bare)):
+        gaps_kw = peer.estimate()[nodes].real - [load.p_kw for load in loads]
+        print(f"{name} agrees to {abs(gaps_kw).max():.1g} kW")
+    ratios = bare.with_sigmas()[1][nodes] / [load.p_sigma_kw for load in loads]
+    print(f"Its sigmas agree to {abs(ratios - 1).max():.3%}")
 
     times_s = {name: [] for name in contenders}
     for _ in range(ROUNDS):  # in turns, so that all meet the same machine
