@@ -13,7 +13,14 @@ from tests.support.brokers import Mosquitto
 from tests.support.processes import Process, free_ports, wait_until
 from tests.support.small_feeder import INVERTERS, Trace, write_campaign
 
-SLOW = {"kind": "battery", "kva": 100, "response_s": 0.2, "power_resolution_kw": 0.01}
+# No gain error, so that a reading differs from its setpoint by the drivers and the noise alone.
+SLOW = {
+    "kind": "battery",
+    "kva": 100,
+    "response_s": 0.2,
+    "power_resolution_kw": 0.01,
+    "power_gain": 0,
+}
 DEVICES = {
     "meters": [{"id": "head", "bus": "1", "power_resolution_kw": 0.1}],
     "inverters": [
