@@ -9,6 +9,7 @@ from orchestrator import InputError, estimate, load_campaign
 from orchestrator.campaign.state import FeederState, Forecast
 from orchestrator.probing.estimation import fit, jacobian
 from simulators.plant import Plant
+from tests.support import CONFIGS
 from tests.support.cycles import configured, cycle, perfect, random_probes, z_scores
 
 
@@ -188,3 +189,23 @@ def test_most_readings_missing_still_gives_an_honest_estimate():
     assert (result.good, result.findings) == (True, ())
     scored = result.model_copy(update={"loads": [x for x in result.loads if x.bus in record.loads]})
     assert abs(z_scores(scored, record.loads)).max() < 4
+
+
+def test_what_cycles_share_carries_nothing_from_one_to_the_next():
+    def loaded():  # a feeder of its own, for which nothing has been set up yet
+        return load_campaign(CONFIGS / "baran-wu-33.yaml")
+
+    campaign = loaded()
+    whole, other = (cycle(campaign, seed, slots=2).readings for seed in (0, 1))
+    bus = estimate(loaded(), whole).loads[0].bus
+    calls = [
+        (whole, None),
+        (other, None),
+        (whole, FeederState(forecast={bus: Forecast(p_kw=10, q_kvar=5)})),
+        ([replace(whole[0], p_kw=None), *whole[1:]], None),
+        ([replace(x, theta_deg=x.theta_deg + 30) for x in whole], None),
+        (whole, None),
+    ]
+    in_turn = [estimate(campaign, readings, state=state) for readings, state in calls]
+    assert in_turn == [estimate(loaded(), readings, state=state) for readings, state in calls]
+    assert len({result.total.p_kw for result in in_turn}) == len(calls) - 1

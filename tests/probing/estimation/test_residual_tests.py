@@ -8,9 +8,11 @@ from orchestrator.probing.estimation.estimator import case_of
 from tests.support.cycles import configured, cycle
 
 
-def by_definition(fit, effects, profiles):
-    linear = fit.linear
-    signatures = [np.outer(x, row) for x in profiles for row in linear.gradients[effects]]
+def by_definition(fit, effects, profiles, mixing=None):
+    linear, rows = fit.linear, fit.linear.gradients[effects]
+    signatures = [
+        np.outer(x, row) for x in profiles for row in (rows if mixing is None else mixing @ rows)
+    ]
     whitened = linear.noise.whitened(np.array(signatures))
     flat, condensed = whitened.reshape(len(whitened), -1), linear.condensed(whitened)
     jacobian = linear.jacobian.dense()
@@ -32,3 +34,8 @@ def test_joint_tests_are_as_defined(model, slots):
     for profiles in (tests.onwards[-1:], tests.onwards[:2]):
         expected = by_definition(fit, groups[-1], profiles)
         assert tests.joint(groups[-1], profiles) == pytest.approx(expected, rel=1e-3)
+    effects, throughout = groups[-1], tests.onwards[:1]
+    each = by_definition(fit, effects, throughout)
+    assert tests.constant(effects) == pytest.approx(each, rel=1e-3)
+    as_one = by_definition(fit, effects, throughout, mixing=np.ones((1, len(effects))))
+    assert tests.shared(np.array(effects)) == pytest.approx(as_one, rel=1e-3)
