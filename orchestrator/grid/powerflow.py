@@ -48,8 +48,9 @@ class Injections:
             return self.power_kva
         kp, kq = self.exponents
         power = self.power_kva.copy()
-        power.real *= u_pu ** kp[:, None]
-        power.imag *= u_pu ** kq[:, None]
+        by_kp = u_pu ** kp[:, None]
+        power.real *= by_kp
+        power.imag *= by_kp if kq is kp else u_pu ** kq[:, None]
         return power
 
 

@@ -134,16 +134,10 @@ def _of_currents(operating_range: OperatingRange) -> RealArray:
     doubled = np.zeros(shape)
     for corner in operating_range.corners:
         extension, reduced = corner.by_inverter
-        to_currents = corner.to_currents @ extension
-        real_p, real_q, imag_p, imag_q = (
-            part @ half
-            for part in (to_currents.real, to_currents.imag)
-            for half in np.hsplit(reduced, 2)
-        )
+        to_currents, (by_p, by_q) = corner.to_currents @ extension, np.hsplit(reduced, 2)
         # The current is (a * s + b * conj(s)) / 2, so at most (|a| + |b|) |s| / 2.
-        a = np.sqrt((real_p + imag_q) ** 2 + (imag_p - real_q) ** 2)
-        b = np.sqrt((real_p - imag_q) ** 2 + (imag_p + real_q) ** 2)
-        np.maximum(doubled, a + b, out=doubled)
+        a, b = (to_currents @ (by_p + turn * by_q) for turn in (-1j, 1j))
+        np.maximum(doubled, abs(a) + abs(b), out=doubled)
     sensitivities = np.zeros((shape[1], FEATURES, shape[0]))
     sensitivities[:, 4] = HEADROOM / 2 * doubled.T
     return sensitivities

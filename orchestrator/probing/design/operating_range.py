@@ -88,7 +88,8 @@ class OperatingRange:
         self._skeleton = self.parameters.skeleton(
             self.connections.weights[loads:].indices.astype(np.intp)
         )
-        self._unit_steps = sparse.block_diag([sparse.csr_array(self.into_ports)] * 2, "csr")
+        self._shares = sparse.csr_array(self.into_ports)
+        self._unit_steps = sparse.block_diag([self._shares] * 2, "csr")
 
         self.point = point = operating_point_of(situation, layout)
         outputs, unsure_kw = _outputs(situation)
@@ -174,7 +175,7 @@ class OperatingRange:
     def probed(self, corner: Corner, probes: ComplexArray) -> ComplexArray:
         """The state with each row of `probes` added to the inverters' outputs."""
         flow, (extension, reduced) = corner.flow, corner.by_inverter
-        power = flow.injections.power_kva + self.into_ports @ probes.T
+        power = flow.injections.power_kva + self._shares @ probes.T
         added = reduced @ np.hstack([probes.real, probes.imag]).T
         start = flow.port_voltages + self.connections.weights @ extension @ added
         return self._solved(flow.network, replace(flow.injections, power_kva=power), start).state

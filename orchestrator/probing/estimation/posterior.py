@@ -150,5 +150,6 @@ class ByReadings:
 def _signs(random: np.random.Generator, count: int) -> RealArray:
     """Scaled so that each row has a norm of 1."""
     heads = random.integers(0, 2, (count, SAMPLES), dtype=bool)
-    signs: RealArray = np.where(heads, SAMPLES**-0.5, -(SAMPLES**-0.5))
+    signs: RealArray = np.subtract(heads, 0.5)
+    signs *= 2 * SAMPLES**-0.5
     return signs
