@@ -35,7 +35,7 @@ FEEDERS = {  # an inverter for every 85 nodes
     "IEEE 8500": ("ieee8500/Master.dss", 100),
 }
 STEPS = ("estimate", "plan", "check")
-SLOTS, PROFILE_ROWS, GROWTH_RUNS = 16, 25, 5
+SLOTS, PROFILE_ROWS, RELEASE_RUNS, GROWTH_RUNS = 16, 25, 3, 5
 
 
 def write_inputs(name, folder):
@@ -75,6 +75,14 @@ def print_row(*cells):
     print(f"| {' | '.join(texts)} |", flush=True)
 
 
+def medians(runs):
+    """Of runs in turns, so that all that are compared meet the same machine."""
+    return [
+        {key: np.median([x[key] for x in each]) for key in each[0]}
+        for each in zip(*runs, strict=True)
+    ]
+
+
 def release(folder, steps):
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
     with tarfile.open(fileobj=BytesIO(archive)) as files:
@@ -82,17 +90,20 @@ def release(folder, steps):
     write_inputs("IEEE 8500", folder)
     heads = "CPU, s", "Times faster", "Peak, MB", "Share", "Error, kW", "Coverage", "Learned, MB"
     print_row("Step", "Code", *heads)
+    names = RELEASE, "stated", "learned"
+    codes = ("stated", folder / RELEASE), ("stated", ROOT), ("learned", ROOT)
     for step in steps:
-        then = measured(step, folder, "stated", source=folder / RELEASE)
-        now = {model: measured(step, folder, model) for model in ("stated", "learned")}
-        for name, each in ({RELEASE: then} | now).items():
+        then, *now = medians(
+            [measured(step, folder, model, source=source) for model, source in codes]
+            for _ in range(RELEASE_RUNS)
+        )
+        for name, each in zip(names, (then, *now), strict=True):
             cpu_s, peak_mb, *accuracy = each.values()
             ratios = then["cpu_s"] / cpu_s, peak_mb / then["peak_mb"]
             print_row(step, name, cpu_s, ratios[0], round(peak_mb), ratios[1], *accuracy)
 
 
 def growth(folder, steps):
-    """Medians of runs in turns, so that all feeders meet the same machine."""
     folders = [folder / str(number) for number in range(len(FEEDERS))]
     for each in folders:
         each.mkdir()
@@ -100,9 +111,9 @@ def growth(folder, steps):
     print_row("", *FEEDERS, "Power of the nodes: fitted", "First to second", "Second to third")
     print_row("Nodes", *nodes)
     for step in steps:
-        runs = [[measured(step, each, "learned") for each in folders] for _ in range(GROWTH_RUNS)]
-        for key in (key for key in ("cpu_s", "peak_mb", "learned_mb") if key in runs[0][0]):
-            sizes = np.median([[each[key] for each in run] for run in runs], axis=0)
+        found = medians([measured(step, x, "learned") for x in folders] for _ in range(GROWTH_RUNS))
+        for key in (key for key in ("cpu_s", "peak_mb", "learned_mb") if key in found[0]):
+            sizes = [each[key] for each in found]
             x, y = np.log([nodes, sizes])
             print_row(f"{step}, {key}", *sizes, np.polyfit(x, y, 1)[0], *np.diff(y) / np.diff(x))
 
