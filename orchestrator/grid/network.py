@@ -167,10 +167,8 @@ class Network:
             for unit, ratio in zip(layout.regulators, self.tap_ratios, strict=True)
         ]
         capacitors = [c.admittance * on for c, on in zip(layout.capacitors, states, strict=True)]
-        self.values = layout.values(
-            self.series, self.leakage, self.regulator_admittances + capacitors
-        )
-        self.matrix = layout.pattern.fill(self.values)
+        values = layout.values(self.series, self.leakage, self.regulator_admittances + capacitors)
+        self.matrix = layout.pattern.fill(values)
         self.factors = layout.factorise(self.matrix)
         supply = np.zeros(layout.size, dtype=complex)
         supply[layout.source_rows] = layout.feeder.source.voltage_pu

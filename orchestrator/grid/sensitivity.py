@@ -72,8 +72,9 @@ class Parameters:
         first, second = (owner.T @ owner).nonzero()
         self.port_of_pair = self.port_of_weight[first]
         self.pair_weights = self.weights[first] * self.weights[second]
-        rows = _interleaved(np.concatenate([layout.rows, gather.indices[first]]))
-        columns = _interleaved(np.concatenate([layout.columns, gather.indices[second]]))
+        network = layout.pattern.blank.tocoo()
+        rows = _interleaved(np.concatenate([network.row, gather.indices[first]], dtype=np.intp))
+        columns = _interleaved(np.concatenate([network.col, gather.indices[second]], dtype=np.intp))
         self.jacobian = Pattern(
             rows[:, [0, 0, 1, 1]].T.ravel(), columns[:, [0, 1, 0, 1]].T.ravel(), 2 * layout.size
         )
@@ -184,7 +185,7 @@ class Sensitivity:
         conjugate = (shares * (half_slope - power) / voltages**2).conj()
         plus, minus = (
             np.concatenate(
-                [flow.network.values, -parameters.pair_weights * part[parameters.port_of_pair]]
+                [flow.network.matrix.data, -parameters.pair_weights * part[parameters.port_of_pair]]
             )
             for part in (direct + conjugate, direct - conjugate)
         )

@@ -52,13 +52,14 @@ def anticipate(situation: Situation, level: tuple[float, float] | None = None) -
     model = case.model(loads)
     at, prior, x = model.x, model.prior, model.prior.values(model.recalled)
     spread = ByReadings(BlockRows([], prior.size), knowledge.posterior).spread
-    errors, momentary = prior.factor @ spread, prior.components.get("moment", [])
-    moment_errors = prior.factor[:, momentary] @ spread[momentary]
+    to_p, to_q = prior.factor[at.load_p], prior.factor[at.load_q]
+    momentary = prior.components.get("moment", [])
+    of_moment = spread[momentary]
     return Anticipation(
         loads_kva=np.asarray(x[at.load_p] + 1j * x[at.load_q]),
-        load_errors_kva=errors[at.load_p] + 1j * errors[at.load_q],
-        moment_errors_kva=moment_errors[at.load_p] + 1j * moment_errors[at.load_q],
+        load_errors_kva=to_p @ spread + 1j * (to_q @ spread),
+        moment_errors_kva=to_p[:, momentary] @ of_moment + 1j * (to_q[:, momentary] @ of_moment),
         consumers=frozenset(loads.base_kw),
         impedance_scales=x[at.impedances],
-        impedance_errors=errors[at.impedances],
+        impedance_errors=prior.factor[at.impedances] @ spread,
     )

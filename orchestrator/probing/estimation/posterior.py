@@ -133,7 +133,8 @@ class ByReadings:
         # 1, which leaves almost no sampling error in what the readings do not see.
         random = np.random.default_rng(0)
         errors = _signs(random, self.rows.width)
-        errors -= self._explaining(self.rows @ errors + _signs(random, len(self.rows)))
+        if len(self.rows):
+            errors -= self._explaining(self.rows @ errors + _signs(random, len(self.rows)))
         return errors
 
     def _whitened(self, data: RealArray) -> RealArray:
