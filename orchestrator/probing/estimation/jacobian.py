@@ -65,11 +65,8 @@ def linearise(model: Model, flow: Flow, residuals: RealArray | None) -> Linearis
     """Without `residuals`, the loads are taken to jump as much as they usually do."""
     flow = model.steadied(flow)
     placement, at_mean, gains = model.placement, mean_flow(flow), model.gains(flow)
-    shared, mean_gains, unknowns = (
-        gradients_at(placement, at_mean),
-        gains.mean(axis=0),
-        model.unknowns,
-    )
+    shared, unknowns = gradients_at(placement, at_mean), model.unknowns
+    mean_gains = gains.mean(axis=0)
     if by_slot(model):
         each = [gradients_at(placement, flow, slot).by_effect for slot in range(len(gains))]
         noise = Noise(model, each, residuals)

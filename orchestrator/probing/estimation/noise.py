@@ -6,7 +6,7 @@ makes white noise and random walks independent from row to row: contrast k has t
 """
 
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import eigh, lapack
@@ -44,9 +44,7 @@ class Noise:
         self.basis, self._walk_variances = contrast_basis(self._slots)
         self._white, self._walk = model.white_noise, model.walks
         by_slot = [each.mixed(self._white.to_effects) for each in gradients]
-        white = reduce(
-            np.add, (x.covariance(self._white.variances / len(by_slot)) for x in by_slot)
-        )
+        white = np.mean([each.covariance(self._white.variances) for each in by_slot], axis=0)
         self._by_white = by_slot[0]
         if self._walk:
             self._by_walk = gradients[0].mixed(self._walk.to_effects).trimmed()
