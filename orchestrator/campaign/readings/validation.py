@@ -70,7 +70,7 @@ class _NameResolver:
             bus = self._bus(str(reading.bus))
             reading = replace(reading, bus=bus, phase=self._phase(bus, reading.phase or ""))
         if reading.device not in self._phases[reading.bus][reading.phase]:
-            reading = _of_device(reading, self._device(reading))
+            reading = replace(reading, device=self._device(reading))
         if reading.slot < 1:
             raise InputError("slots count from 1. Renumber them.")
         values = reading.u_pu, reading.theta_deg, reading.p_kw, reading.q_kvar
@@ -124,13 +124,6 @@ class _NameResolver:
         raise InputError(
             f"bus {bus!r} has {given} with a device. Give a row for each of {', '.join(phases)}."
         )
-
-
-def _of_device(r: Reading, device: str) -> Reading:
-    if type(r) is not Reading:
-        return replace(r, device=device)
-    # As a rule every row passes here, and `replace` takes twice as long.
-    return Reading(r.slot, r.bus, r.phase, r.u_pu, r.theta_deg, r.p_kw, r.q_kvar, device)
 
 
 def _in_per_unit(readings: list[Reading], feeder: Feeder, source: str) -> list[Reading]:

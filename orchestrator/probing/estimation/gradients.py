@@ -30,7 +30,7 @@ def is_reduced(placement: Placement) -> bool:
 def gradients_at(placement: Placement, flow: Flow, slot: int = 0) -> Gradients:
     parameters, channels, state = placement.parameters, placement.channels, flow.state[:, slot]
     sensitivity, identity = Sensitivity(parameters, flow, slot), np.eye(channels.count)
-    # A channel is its own effect, and a line's impedance acts on its own flow directly.
+    # Besides a channel's own effect, the identity, a line's impedance acts on its flow directly.
     rows: list[int] = []
     columns: list[int] = []
     values: list[float] = []

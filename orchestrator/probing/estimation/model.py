@@ -91,9 +91,7 @@ class Model:
         """h(x), by slot and channel."""
         values = self.placement.channels.values(flow.network, flow.state)
         biased = values + x[self.x.channel_errors] * self._per_bias(values)
-        if self.stated:
-            return biased
-        return biased + x[self.x.response_errors] * self._swings(values)
+        return np.asarray(biased + x[self.x.response_errors] * self._swings(values))
 
     def residuals(self, x: RealArray, flow: Flow) -> RealArray:
         """z - h(x), by slot and channel; zero for a channel that was never read."""
@@ -139,7 +137,7 @@ class Model:
         # As predicted, not as read: a regressor that carried the noise would bias the fit.
         true_values = self.placement.channels.values(flow.network, flow.state)
         gains[:, at.channel_errors] = self._per_bias(true_values)
-        gains[:, at.response_errors] = 0 if self.stated else self._swings(true_values)
+        gains[:, at.response_errors] = self._swings(true_values)
         return gains
 
     @cached_property
@@ -164,8 +162,10 @@ class Model:
     def _per_bias(self, values: RealArray) -> RealArray:
         return np.where(self._relative, values, 1)
 
-    def _swings(self, values: RealArray) -> RealArray:
+    def _swings(self, values: RealArray) -> RealArray | float:
         """About the slots' mean. Only a learned model doubts their size."""
+        if self.stated:
+            return 0.0
         from_first = self._wrapped(values - values[0])
         return np.asarray(from_first - from_first.mean(axis=0))
 

@@ -65,8 +65,6 @@ class Noise:
 
     def whitened(self, values: RealArray) -> RealArray:
         """From `values[..., slot, channel]`: the mean in the first row, then the contrasts."""
-        if self._slots == 1:
-            return values @ self.mean_whitener.T
         mean = values.mean(axis=-2, keepdims=True) @ self.mean_whitener.T
         contrasts = self.basis @ values @ self.to_modes.T * np.sqrt(self.precisions)
         return np.concatenate([mean, contrasts], axis=-2)

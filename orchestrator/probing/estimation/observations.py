@@ -72,8 +72,6 @@ class Observations:
 
 def _over_slots(values: RealArray) -> RealArray:
     """The mean of what was read; of angles, as phasors."""
-    if values.shape[1] == 1:
-        return values
     counts = (~np.isnan(values)).sum(axis=1, keepdims=True)
     means = np.nansum(values, axis=1, keepdims=True) / np.maximum(counts, 1)
     means[THETA] = np.angle(np.nansum(np.exp(1j * values[THETA]), axis=0))
