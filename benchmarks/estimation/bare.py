@@ -2,7 +2,7 @@
 
 It knows only a balanced feeder of plain lines under an ideal source of 1 pu, with phasors, loads of
 constant power and no prior. It checks nothing, and like the peers has its readings before the clock
-starts. So it is a floor under any estimator that is written in NumPy.
+starts. So it shows roughly how low an estimator in NumPy could go; it proves no bound.
 """
 
 import numpy as np
